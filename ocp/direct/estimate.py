@@ -1,0 +1,117 @@
+"""The error of a direct solution, interval by interval.
+
+Between the nodes the curves leave residuals in the state and the adjoint equations, and the control
+misses the minimum of H. Weighted by the costates, these give the error of the objective to first
+order (Becker and Rannacher 2001). CVODES then checks the state's part independently.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocp.direct.transcription import Iterate
+from ocp.model.batch import Array
+from ocp.model.hamiltonian import hamiltonian_of
+from ocp.model.problem import Problem
+from ocp.solution.conditions import best_controls, end_excess, path_violation, replay
+from ocp.solution.curve import gauss
+from ocp.solution.integration import IntegrationFailed
+from ocp.solution.sizes import Sizes, costate_sizes
+
+_POINTS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Relative errors, each (intervals,). Those of the objective and the controls add up."""
+
+    residual: Array  # of the objective, from the dynamics and the quadrature
+    gap: Array  # of the objective, from controls that do not minimise H
+    states: Array
+    costates: Array
+    controls: Array
+    violation: Array  # of the path rows
+    kinks: Array  # the times at which a control should meet a bound
+    rest: float  # of the objective, from the end rows
+
+    @property
+    def error(self) -> float:
+        """The relative error of the objective."""
+        return float(self.residual.sum() + self.gap.sum() + self.rest)
+
+
+def estimate(problem: Problem, iterate: Iterate, sizes: Sizes, whole: bool = False) -> Estimate:
+    """Measure the residuals. With `whole`, H is minimised over the whole range of the controls."""
+    trajectory, numbers = iterate.trajectory, problem.numbers
+    hamiltonian, (costates, multipliers) = hamiltonian_of(problem.bolza), trajectory.duals
+    s, weights = gauss(_POINTS)
+    dt = np.outer(iterate.mesh.widths, weights)[:, :, None]
+    points = trajectory.points(s, numbers)
+
+    def shaped(values: Array) -> Array:
+        return values.reshape(len(dt), _POINTS, -1)
+
+    f, adjoint, running, integrands, path = map(shaped, hamiltonian.system(*points))
+    drift = dt * (f - trajectory.states.slope(s))
+    state_error = np.abs(np.cumsum(drift, axis=1)).max(axis=1)
+    costate_error = np.abs(np.cumsum(dt * (adjoint - costates.slope(s)), axis=1)).max(axis=1)
+    # An atom inside an interval is no polynomial; its effect shows in the gap instead.
+    on_states = ~problem.bolza.path_controls.any(axis=1)
+    smooth = ~iterate.binding[:, on_states].any(axis=1)
+    lagrangian = running[..., 0] + integrands @ multipliers.integrals
+    lagrangian += (multipliers.density.local(s) * path).sum(axis=2)
+    first_order = (dt[..., 0] * lagrangian + (shaped(points.lam) * drift).sum(axis=2)).sum(axis=1)
+    residual = np.abs(first_order - iterate.costs) + (state_error * costate_error).sum(axis=1)
+
+    best, gap = best_controls(problem, points, sizes, whole)
+    slope, curvature = hamiltonian.slopes(points)
+    convex = (curvature > 0) & (numbers.every == 0) & numbers.movable
+    miss = shaped(np.abs(best - points.u) * convex / sizes.controls)
+    law = points.u - slope / np.where(convex, curvature, np.nan)
+    rest = (
+        np.abs(multipliers.ends * end_excess(problem, trajectory)).sum() if len(sizes.ends) else 0
+    )
+
+    def finite(values: Array) -> Array:
+        return np.where(np.isfinite(values), values, 1.0)
+
+    return Estimate(
+        finite(residual / sizes.objective),
+        finite((dt * shaped(gap)).sum(axis=(1, 2)) / sizes.objective),
+        finite((state_error / sizes.states).max(axis=1)),
+        finite((costate_error / costate_sizes(trajectory, sizes)).max(axis=1) * smooth),
+        finite((dt * miss).sum(axis=1).max(axis=1, initial=0) / dt.sum()),
+        finite(path_violation(problem, trajectory, sizes)[0].max(axis=1, initial=0)),
+        _crossings(problem, iterate, points.t, law),
+        float(rest / sizes.objective),
+    )
+
+
+def _crossings(problem: Problem, iterate: Iterate, t: Array, law: Array) -> Array:
+    """The times at which the unclipped control law crosses a bound."""
+    breaks, numbers = iterate.mesh.breaks, problem.numbers
+    # A layer at either end may be thinner than the distance to the nearest point.
+    first = law[0] + (law[1] - law[0]) * (breaks[0] - t[0]) / (t[1] - t[0])
+    last = law[-1] + (law[-1] - law[-2]) * (breaks[-1] - t[-1]) / (t[-1] - t[-2])
+    t, law = np.concatenate([breaks[:1], t, breaks[-1:]]), np.vstack([first, law, last])
+    beyond = np.hstack([law - numbers.lower, law - numbers.upper])
+    j, i = np.nonzero(beyond[1:] * beyond[:-1] < 0)
+    return np.sort(t[j] + (t[j + 1] - t[j]) * beyond[j, i] / (beyond[j, i] - beyond[j + 1, i]))
+
+
+def confirmed(
+    problem: Problem, iterate: Iterate, sizes: Sizes, found: Estimate, tol: float
+) -> Estimate:
+    """The estimate, raised wherever an independent simulation of the controls finds more."""
+    try:
+        fresh = replay(problem, iterate.trajectory, sizes, tol)
+    except IntegrationFailed as failure:
+        states = found.states.copy()
+        states[failure.interval] = 1.0
+        return replace(found, states=states)
+    misses = (fresh.costs - iterate.costs) / sizes.objective
+    if abs(misses.sum()) > found.residual.sum():
+        found = replace(found, residual=np.abs(misses) * abs(misses.sum()) / np.abs(misses).sum())
+    return replace(found, states=np.maximum(found.states, fresh.state_errors.max(axis=1)))

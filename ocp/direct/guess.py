@@ -1,0 +1,140 @@
+"""First guesses. A simulation is the best: it obeys the model, and shows each state's size."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.errors import ModelError
+from ocp.model.batch import Array, call
+from ocp.model.numbers import within
+from ocp.model.problem import Problem
+from ocp.solution.curve import Curve, lobatto, times_in
+from ocp.solution.integration import IntegrationFailed, integrate
+from ocp.solution.simulation import in_time, inherited_inputs, sample_policy
+from ocp.solution.sizes import positive
+from ocp.solution.solution import Solution
+from ocp.solution.trajectory import Multipliers, Trajectory
+
+_NODES = lobatto(6)
+# Not the very middle, which is often a point of symmetry, a saddle or a zero derivative.
+CENTRE = 0.51
+
+
+def simulated(
+    problem: Problem,
+    shares: Array,
+    levels: float | Callable[[Array], Array] = CENTRE,
+    inputs: Array | None = None,
+    hints: bool = True,
+    constant: bool = False,
+) -> Trajectory:
+    """A simulation on breaks at `shares` of the horizon, overlaid with the model's `[guess]`.
+
+    `levels` places each control in its range: a number, or a function of the share of the horizon.
+    The states stay at their initial values if `constant` is set, or if the simulation breaks down.
+    """
+    equations, numbers = problem.equations, problem.numbers
+    inputs = numbers.inputs if inputs is None else inputs
+    given = {
+        name: in_time(equations, entry.formula, inputs)
+        for name, entry in problem.tables.guess.items()
+        if name in equations.states or (hints and name in equations.controls)
+    }
+    initial, (start, end), _ = call(equations.constants, inputs)
+    breaks = start + shares * (end - start)
+
+    def overlay(values: Array, t: Array, names: tuple[str, ...]) -> Array:
+        for name in given.keys() & names:
+            values[..., names.index(name)] = given[name](t.ravel()).reshape(t.shape)
+        return values
+
+    def policy(t: Array) -> Array:
+        share = (
+            levels((t - start) / (end - start))
+            if callable(levels)
+            else np.full((len(t), 1), levels)
+        )
+        return overlay(within(numbers.lower, numbers.upper, share), t, equations.controls)
+
+    controls = Curve.through(breaks, _NODES, sample_policy(problem, policy, breaks, _NODES))
+    x = np.tile(initial, (len(breaks) - 1, len(_NODES), 1))
+    if not constant:
+        try:
+            sizes = positive(np.abs(initial), 0.0)
+            x = integrate(problem, controls, inputs, initial[None], sizes, _NODES, 1e-4)
+        except IntegrationFailed:
+            pass
+    states = Curve.through(breaks, _NODES, overlay(x, times_in(breaks, _NODES), equations.states))
+    return _with_peaks(problem, Trajectory(states, controls, inputs))
+
+
+def _with_peaks(problem: Problem, guess: Trajectory) -> Trajectory:
+    """Raise the level of each `peak(...)` to the peak of the guess."""
+    count = len(problem.equations.peaks)
+    if not count:
+        return guess
+    excess = problem.bolza.along(*guess.path(_NODES, problem.numbers))[3]
+    inputs = guess.inputs.copy()
+    inputs[-count:] += np.nan_to_num(excess[:, [r.auxiliary for r in problem.bolza.path_rows]]).max(
+        axis=0
+    )
+    return replace(guess, inputs=inputs)
+
+
+def scattered(problem: Problem, shares: Array, random: np.random.Generator) -> Trajectory:
+    """A simulation under random smooth controls and random free values."""
+    numbers, count = problem.numbers, len(problem.controls)
+    open_range = ~np.isfinite(numbers.upper - numbers.lower)
+    reach = np.where(open_range, 10 ** random.uniform(0, 1.2, count), 1.0)
+    knots = 0.5 + reach * (random.uniform(size=(int(random.integers(1, 5)), count)) - 0.5)
+
+    def levels(share: Array) -> Array:
+        places = np.linspace(0, 1, len(knots))
+        return np.array([np.interp(share, places, k) for k in knots.T]).reshape(count, len(share)).T
+
+    drawn = within(
+        numbers.input_lower, numbers.input_upper, random.uniform(0.05, 0.95, len(numbers.inputs))
+    )
+    inputs = np.where(np.isfinite(numbers.input_upper - numbers.input_lower), drawn, numbers.inputs)
+    return simulated(problem, shares, levels, inputs, hints=False)
+
+
+def inherited(problem: Problem, solution: Solution) -> Trajectory:
+    """An earlier solution as a guess, its multipliers matched to this problem's constraints."""
+    earlier, trajectory = solution.problem, solution.trajectory
+    for table in ("states", "controls"):
+        ours, theirs = (list(getattr(p, table)) for p in (problem, earlier))
+        if sorted(ours) != sorted(theirs):
+            raise ModelError(
+                f"The guess has the {table} {', '.join(theirs) or 'none'}, and the model has "
+                f"{', '.join(ours) or 'none'}. Give a solution of the same model."
+            )
+
+    def ordered(curve: Curve, table: str) -> Curve:
+        order = [list(getattr(earlier, table)).index(name) for name in getattr(problem, table)]
+        return Curve(curve.breaks, curve.coefficients[:, :, order])
+
+    states, controls = (
+        ordered(trajectory.states, "states"),
+        ordered(trajectory.controls, "controls"),
+    )
+    guess = _with_peaks(problem, Trajectory(states, controls, inherited_inputs(problem, solution)))
+    if trajectory.costates is None:
+        return guess
+    bolza, multipliers = problem.bolza, trajectory.multipliers
+    same = (earlier.tables.constraints, earlier.tables.objective, earlier.equations.free) == (
+        problem.tables.constraints,
+        problem.tables.objective,
+        problem.equations.free,
+    ) and len(earlier.bolza.path_rows) == len(bolza.path_rows)
+    if not same:
+        multipliers = Multipliers.without_paths(
+            np.zeros(bolza.q.numel()),
+            np.zeros(len(bolza.end_rows)),
+            guess.breaks,
+            len(bolza.path_rows),
+        )
+    return replace(guess, costates=ordered(trajectory.costates, "states"), multipliers=multipliers)

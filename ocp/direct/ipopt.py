@@ -1,0 +1,227 @@
+"""The IPOPT call, with exact sparse derivatives assembled from those of one element.
+
+Differentiating one small function and mapping it costs far less than differentiating the whole
+program. Every number is an input, so a solver serves any program with the same layout.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ocp.direct.mesh import Integers
+from ocp.model.batch import Array, call, column
+from ocp.solution.integration import silenced
+
+_KEPT_SOLVERS = 12
+
+
+class Element:
+    """y(z, p) and its derivatives by `active`; z is `active` followed by `passive`."""
+
+    def __init__(self, active: ca.SX, passive: ca.SX, p: ca.SX, y: ca.SX) -> None:
+        z, y = column([active, passive]), ca.densify(y)
+        self.inputs, self.outputs = z.numel(), y.numel()
+        weights = ca.SX.sym("weights", self.outputs)
+        gradient = ca.gradient(ca.dot(weights, y), active)
+        jacobian = ca.jacobian(y, active)
+        hessian = ca.jacobian(gradient, active, {"symmetric": True})
+        jacobian.resize(self.outputs, self.inputs)
+        hessian.resize(self.inputs, self.inputs)
+        gradient.resize(self.inputs, 1)
+        self.value = ca.Function("value", [z, p], [y])
+        self.jacobian = ca.Function("jacobian", [z, p], [jacobian])
+        self.gradient = ca.Function("gradient", [z, p, weights], [ca.densify(gradient)])
+        self.hessian = ca.Function("hessian", [z, p, weights], [hessian])
+
+
+class Settings(NamedTuple):
+    """`barrier` is the first barrier parameter of a warm start, or None for a cold one."""
+
+    tol: float
+    barrier: float | None = None
+    iterations: int = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The (row, column) positions of the entries of A, B and C, which may repeat."""
+
+    blocks: tuple[tuple[Element, int], ...]
+    variables: int
+    rows: int  # the objective included
+    a: Integers
+    b: Integers
+    c: Integers
+
+
+class Result(NamedTuple):
+    """`rows` starts with the objective; `multipliers` does not."""
+
+    status: str
+    iterations: int
+    variables: Array
+    bound_multipliers: Array
+    multipliers: Array
+    rows: Array
+    outputs: Array
+
+
+def solver_for(layout: Layout, settings: Settings, kept: dict[Any, Solver]) -> Solver:
+    """The solver of a layout, from `kept` if it was used lately."""
+    positions = (at.tobytes() for at in (layout.a, layout.b, layout.c))
+    key = (layout.blocks, layout.variables, layout.rows, settings, *positions)
+    solver = kept[key] = kept.pop(key, None) or Solver(layout, settings)
+    while len(kept) > _KEPT_SOLVERS:
+        del kept[next(iter(kept))]
+    return solver
+
+
+def _pattern(at: Integers, rows: int, columns: int) -> tuple[ca.Sparsity, Integers]:
+    """The sparsity of these positions, and which nonzero each one adds to."""
+    linear, nonzero = np.unique(at[1] * rows + at[0], return_inverse=True)
+    starts = np.searchsorted(linear, np.arange(columns + 1) * rows)
+    return ca.Sparsity(rows, columns, starts.tolist(), (linear % rows).tolist()), nonzero
+
+
+class Solver:
+    """IPOPT, set up for one layout."""
+
+    def __init__(self, layout: Layout, settings: Settings) -> None:
+        blocks, self.warm = layout.blocks, settings.barrier is not None
+        z_ends = np.cumsum([0, *(element.inputs * count for element, count in blocks)]).tolist()
+        y_ends = np.cumsum([0, *(element.outputs * count for element, count in blocks)]).tolist()
+        # B is held transposed: multipliers then weigh the outputs by a plain product.
+        patterns, self.nonzeros = zip(
+            _pattern(layout.a, z_ends[-1], layout.variables),
+            _pattern(layout.b[::-1], y_ends[-1], layout.rows),
+            _pattern(layout.c, layout.rows, layout.variables),
+            strict=True,
+        )
+        sizes = [*(pattern.nnz() for pattern in patterns), z_ends[-1], blocks[0][0].value.nnz_in(1)]
+        v, data = ca.MX.sym("v", layout.variables), ca.MX.sym("data", sum(sizes))
+        *entries, offsets, p = ca.vertsplit(data, np.cumsum([0, *sizes]).tolist())
+        a, b_t, c = (ca.sparsity_cast(e, s) for e, s in zip(entries, patterns, strict=True))
+        a_t, b = a.T, b_t.T
+        z = ca.vertsplit(ca.mtimes(a, v) + offsets, z_ends)
+        z = [ca.reshape(part, -1, count) for part, (_, count) in zip(z, blocks, strict=True)]
+
+        def mapped(name: str, row_weights: ca.MX | None = None) -> list[ca.MX]:
+            weights = (
+                [] if row_weights is None else ca.vertsplit(ca.mtimes(b_t, row_weights), y_ends)
+            )
+            results = []
+            for i, (element, count) in enumerate(blocks):
+                extra = [ca.reshape(weights[i], -1, count)] if weights else []
+                results += getattr(element, name).map(count).call([z[i], p, *extra])
+            return results
+
+        def diagonal(name: str, row_weights: ca.MX | None = None) -> ca.MX:
+            parts = [
+                ca.sparsity_cast(
+                    part, ca.kron(ca.Sparsity.diag(n), getattr(e, name).sparsity_out(0))
+                )
+                for part, (e, n) in zip(mapped(name, row_weights), blocks, strict=True)
+            ]
+            return ca.dcat(parts)
+
+        y = ca.vvcat(mapped("value"))
+        rows = ca.densify(ca.mtimes(c, v) + ca.mtimes(b, y))
+        f, g = ca.vertsplit(rows, [0, 1, layout.rows])
+        sigma, lam = ca.MX.sym("sigma"), ca.MX.sym("lam", layout.rows - 1)
+        weights = ca.vcat([sigma, lam])
+        slope = ca.mtimes(a_t, ca.vvcat(mapped("gradient", weights))) + ca.mtimes(c.T, weights)
+        self.slope = ca.Function("slope", [v, data, sigma, lam], [ca.densify(slope)])
+        self.values = ca.Function("values", [v, data], [rows, y])
+        jacobian = (c + ca.mtimes(b, ca.mtimes(diagonal("jacobian"), a)))[1:, :]
+        hessian = ca.triu(ca.mtimes(a_t, ca.mtimes(diagonal("hessian", weights), a)))
+        gradient = self.slope.call([v, data, ca.MX(1), ca.MX(layout.rows - 1, 1)])[0]
+        derivatives = {
+            "grad_f": ca.Function("grad_f", [v, data], [f, gradient]),
+            "jac_g": ca.Function("jac_g", [v, data], [g, jacobian]),
+            "hess_lag": ca.Function("hess_lag", [v, data, sigma, lam], [hessian]),
+        }
+        nlp = ca.Function("nlp", [v, data], [f, g], ["x", "p"], ["f", "g"])
+        width = max(element.inputs for element, _ in blocks)
+        self.ipopt = ca.nlpsol("ipopt", "ipopt", nlp, derivatives | _options(settings, width))
+
+    def data(self, a: Array, b: Array, c: Array, offsets: Array, parameters: Array) -> Array:
+        """The numbers of one program, given the entries in the order of the layout."""
+        summed = [
+            np.bincount(at, values) for at, values in zip(self.nonzeros, (a, b, c), strict=True)
+        ]
+        return np.concatenate([*summed, offsets, parameters])
+
+    def __call__(
+        self,
+        data: Array,
+        guess: Array,
+        bounds: tuple[Array, Array],
+        row_bounds: tuple[Array, Array],
+        multipliers: Array,
+    ) -> Result:
+        pull = np.zeros(len(guess))
+        if self.warm:
+            # The bounds' multipliers are whatever makes the guess stationary.
+            slope = np.nan_to_num(call(self.slope, guess, data, [1.0], multipliers)[0])
+            near = np.where(slope > 0, guess - bounds[0], bounds[1] - guess) < 1e-2
+            pull = np.where(near, -slope, 0.0)
+        stats: dict[str, Any] = {}
+        with silenced():
+            v, _, _, pull, multipliers, _ = call(
+                self.ipopt, guess, data, *bounds, *row_bounds, pull, multipliers, stats=stats
+            )
+        if stats["return_status"] in ("User_Requested_Stop", "NonIpopt_Exception_Thrown"):
+            raise KeyboardInterrupt  # nothing else stops these callbacks
+        rows, outputs = call(self.values, v, data)
+        iterations = stats.get("iter_count", 0) if "iterations" in stats else 0
+        return Result(stats["return_status"], iterations, v, pull, multipliers, rows, outputs)
+
+
+def _options(settings: Settings, width: int) -> dict[str, Any]:
+    ipopt: dict[str, Any] = {
+        "print_level": 0,
+        "sb": "yes",
+        "option_file_name": "",  # a stray ipopt.opt must not change results
+        "tol": settings.tol,
+        "acceptable_tol": max(100 * settings.tol, 1e-8),
+        "acceptable_iter": 5,
+        "dual_inf_tol": 1e6,  # multipliers are large where the controls have little leverage
+        "max_iter": settings.iterations,
+        "mu_min": settings.tol / 100,
+        "nlp_scaling_method": "none",
+        "bound_relax_factor": 1e-13,
+        "check_derivatives_for_naninf": "yes",  # MUMPS can crash on them
+        "mumps_permuting_scaling": 0,
+        "mumps_scaling": 0,
+        "mumps_pivot_order": 5 if width > 60 else 0,
+        "mumps_mem_percent": 100,
+        "min_refinement_steps": 0,
+    }
+    if settings.barrier is None:
+        ipopt |= {"mu_strategy": "adaptive"}
+    else:
+        push = settings.barrier
+        pushes = (
+            "bound_push",
+            "bound_frac",
+            "slack_bound_push",
+            "slack_bound_frac",
+            "mult_bound_push",
+        )
+        ipopt |= {f"warm_start_{name}": push for name in pushes}
+        ipopt |= {
+            "warm_start_init_point": "yes",
+            "mu_init": settings.barrier,
+            "mu_strategy": "adaptive",
+        }
+    return {
+        "ipopt": ipopt,
+        "print_time": False,
+        "show_eval_warnings": False,
+        "calc_lam_p": False,
+        "no_nlp_grad": True,
+    }

@@ -1,0 +1,85 @@
+"""The mesh: its breaks, which of them may move, and the form of each control in each interval."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ocp.model.batch import Array, call, used
+from ocp.model.problem import Problem
+from ocp.model.switching import distinct, formula_switches, period_starts
+
+Integers = NDArray[np.int64]
+
+# A loose break keeps its relative place between the fixed or moving ones on either side.
+LOOSE, FIXED, MOVING = 0, 1, 2
+# A positive shape is the number of coefficients of the control's polynomial.
+LOWER, UPPER = 0, -1
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """`latest` bounds a free final time by the next known switch, which is not on this mesh."""
+
+    breaks: Array  # (intervals + 1,)
+    kinds: Integers  # (intervals + 1,)
+    shapes: Integers  # (intervals, controls)
+    degree: int
+    latest: float = np.inf
+
+    @property
+    def widths(self) -> Array:
+        """The width of each interval."""
+        return np.diff(self.breaks)
+
+    def with_breaks(self, breaks: Array) -> Mesh:
+        """The mesh on other breaks, which include all that are not loose."""
+        kinds = np.full(len(breaks), LOOSE)
+        anchored = self.kinds != LOOSE
+        kinds[np.searchsorted(breaks, self.breaks[anchored])] = self.kinds[anchored]
+        owner = np.searchsorted(self.breaks, (breaks[1:] + breaks[:-1]) / 2) - 1
+        return replace(self, breaks=breaks, kinds=kinds, shapes=self.shapes[owner])
+
+
+def graded(count: int) -> Array:
+    """Breaks on [0, 1] that close up towards both ends, where controls leave their bounds."""
+    s = np.linspace(0, 1, count + 1)
+    return np.asarray(0.15 * s + 0.85 * (1 - np.cos(np.pi * s**0.85)) / 2)
+
+
+def known_times(problem: Problem, inputs: Array, end: float) -> Array:
+    """The times before `end` at which the mesh must have a break."""
+    numbers = problem.numbers
+    times = [
+        formula_switches(problem.equations, inputs, numbers.start, end),
+        period_starts(numbers, end),
+    ]
+    return distinct(np.concatenate(times), numbers.start, end)
+
+
+def has_free_end(problem: Problem) -> bool:
+    """Whether the optimiser chooses the final time."""
+    equations = problem.equations
+    return bool(equations.free) and bool(used(equations.end, equations.w).any())
+
+
+def first_mesh(problem: Problem, inputs: Array, shares: Array, degree: int) -> Mesh:
+    """Breaks at `shares` of the horizon, and at the known switches."""
+    numbers = problem.numbers
+    start, end = call(problem.equations.constants, inputs)[1]
+    known, loose = known_times(problem, inputs, end), start + shares * (end - start)
+    room = np.minimum(np.diff(loose)[1:], np.diff(loose)[:-1]) / 3
+    apart = np.abs(loose[1:-1, None] - known).min(axis=1, initial=np.inf) > room
+    breaks = np.concatenate([[start], np.union1d(known, loose[1:-1][apart]), [end]])
+    kinds = np.where(np.isin(breaks, known), FIXED, LOOSE)
+    kinds[0], kinds[-1], latest = FIXED, FIXED, np.inf
+    if has_free_end(problem):
+        kinds[-1] = MOVING
+        later = known_times(
+            problem, inputs, end + max(end - start, 2 * numbers.every.max(initial=0))
+        )
+        latest = later[later >= end - 1e-9 * (end - start)].min(initial=np.inf)
+    shapes = np.where(numbers.movable, np.where(numbers.every > 0, 1, degree), LOWER)
+    return Mesh(breaks, kinds, np.tile(shapes, (len(breaks) - 1, 1)), degree, float(latest))

@@ -1,0 +1,140 @@
+"""Solve, estimate the error, refine the mesh where it sits, and repeat."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ocp import progress
+from ocp.direct.estimate import Estimate, confirmed, estimate
+from ocp.direct.ipopt import Settings
+from ocp.direct.mesh import LOOSE, Mesh
+from ocp.direct.scheme import Scheme
+from ocp.direct.transcription import Iterate, solve_on
+from ocp.model.batch import Array
+from ocp.model.hamiltonian import hamiltonian_of
+from ocp.model.problem import Problem
+from ocp.model.switching import distinct
+from ocp.solution.curve import subdivide
+from ocp.solution.sizes import Sizes, sizes_of
+from ocp.solution.trajectory import Trajectory
+
+MAX_ROUNDS = 25
+MAX_NEW_INTERVALS = 1500
+# Where H is all but flat in a control, no mesh pins that control down, and none needs to.
+_FUSSY_ROUNDS = 9
+
+
+class Stalled(Exception):
+    """No accurate solution came of this start. `found` is None if IPOPT itself failed."""
+
+    def __init__(self, iterate: Iterate, found: Estimate | None = None) -> None:
+        super().__init__(iterate.status)
+        self.iterate, self.found = iterate, found
+
+
+@dataclass
+class Run:
+    """One attempt at one problem, and the IPOPT iterations that it has used."""
+
+    problem: Problem
+    scheme: Scheme
+    tol: float
+    iterations: int = 0
+    sizes: Sizes = field(init=False)  # of the latest iterate
+
+    def solve(self, mesh: Mesh, guess: Trajectory, rough: bool = False) -> Iterate:
+        """Solve on one mesh: warm if the guess has costates, and cold if that fails."""
+        progress.report(f"Solving by {self.scheme.name} on {len(mesh.widths)} intervals")
+        sizes = sizes_of(self.problem, guess)
+        tol = 1e-5 if rough else max(1e-3 * min(self.tol, 1e-5), 1e-12)
+        attempts = [Settings(tol, 1e-6, 150)] * (guess.costates is not None) + [Settings(tol)]
+        for settings in attempts:
+            iterate = solve_on(self.problem, self.scheme, mesh, guess, sizes, settings)
+            self.iterations += iterate.iterations
+            if iterate.converged:
+                self.sizes = sizes_of(self.problem, iterate.trajectory)
+                return iterate
+        raise Stalled(iterate)
+
+    def assess(self, iterate: Iterate) -> Estimate:
+        """The error estimate of the latest iterate."""
+        return estimate(self.problem, iterate, self.sizes)
+
+    def excess(self, found: Estimate, fussy: bool = True) -> Array:
+        """How many times too large each interval's errors are; all 0 once they are small enough."""
+        tol, root, count = self.tol, np.sqrt(self.tol), len(found.gap)
+        local = [found.states / (0.1 * root), found.violation / (0.5 * tol)]
+        added = [(found.residual + found.gap + found.rest / count) / (0.5 * tol)]
+        if fussy:
+            local.append(found.costates / (0.1 * root))
+            added.append(found.controls / (0.2 * root))
+        if max(np.max(local), np.max(np.sum(added, axis=1))) <= 1:
+            return np.zeros(count)
+        # Whatever is near its limit is refined too, as the next solve shifts the errors a little.
+        shares = [count * errors for errors in added if errors.sum() > 0.5]
+        return np.asarray(2 * np.max(local + shares, axis=0))
+
+    def refine(self, iterate: Iterate, rough: bool = False) -> tuple[Iterate, Estimate]:
+        """Refine until the errors meet the tolerance. A `rough` iterate is never the answer."""
+        problem, limit = self.problem, len(iterate.mesh.widths) + MAX_NEW_INTERVALS
+        for round_ in range(MAX_ROUNDS):
+            fussy, found = round_ < _FUSSY_ROUNDS, self.assess(iterate)
+            if not rough and not self.excess(found, fussy).any():
+                found = confirmed(problem, iterate, self.sizes, found, self.tol)
+            excess = self.excess(found, fussy)
+            if not rough and not excess.any():
+                return iterate, self._whole_range(iterate, found)
+            mesh = refined(iterate.mesh, found, excess, np.sqrt(self.tol), split_kinks=round_ > 1)
+            if len(mesh.widths) > limit or self.hopeless(iterate, found):
+                break
+            iterate, rough = self.solve(mesh, iterate.trajectory), False
+        raise Stalled(iterate, self.assess(iterate))
+
+    def hopeless(self, iterate: Iterate, found: Estimate) -> bool:
+        """Whether the error is that of a control fixed at the wrong bound, which no mesh mends."""
+        fixed = ((iterate.mesh.shapes <= 0) & self.problem.numbers.movable).any(axis=1)
+        resolved = found.residual.sum() < self.tol and found.costates.max() < 0.1 * np.sqrt(
+            self.tol
+        )
+        settled = found.gap[~fixed].sum() < self.tol and found.controls.sum() < 0.2 * np.sqrt(
+            self.tol
+        )
+        return bool(
+            resolved and settled and found.gap[fixed].sum() > 0.5 * self.tol and len(fixed) > 150
+        )
+
+    def _whole_range(self, iterate: Iterate, found: Estimate) -> Estimate:
+        hamiltonian = hamiltonian_of(self.problem.bolza)
+        if hamiltonian.quadratic and hamiltonian.separable:
+            return found  # its minimum was found in closed form
+        whole = estimate(self.problem, iterate, self.sizes, whole=True)
+        if whole.gap.sum() > found.gap.sum() + 0.5 * self.tol:
+            raise Stalled(iterate, whole)
+        return found
+
+
+def refined(mesh: Mesh, found: Estimate, excess: Array, root: float, split_kinks: bool) -> Mesh:
+    """Put a break on each kink, which is worth more than many nodes, and split what else errs."""
+    breaks, widths = mesh.breaks, mesh.widths
+    kinks = distinct(found.kinks, breaks[0], breaks[-1])
+    owner = np.searchsorted(breaks, kinks) - 1
+    share = (kinks - breaks[owner]) / widths[owner]
+    inner = np.minimum(share, 1 - share)
+    matters = (excess[owner] > 0.03) & (inner > 1e-3)
+    pieces = np.where(excess > 1, np.ceil(excess ** (1 / (mesh.degree + 1))).clip(2, 6), 1)
+    pieces = np.where((excess > 1) & (found.violation > root**2 / 2), np.maximum(pieces, 3), pieces)
+    if not split_kinks:
+        explained = owner[matters & (inner > 0.01)]
+        pieces[explained[found.costates[explained] < 0.1 * root]] = 1
+    pieces[widths < 1e-9 * (breaks[-1] - breaks[0])] = 1
+    new = subdivide(breaks, pieces.astype(int))
+    # A loose break gives way to a kink close by, unless it marks a kink of its own.
+    room = np.minimum(np.diff(new)[1:], np.diff(new)[:-1])[:, None]
+    distance = np.abs(new[1:-1, None] - kinks)
+    yields = (distance[:, matters] < 0.3 * room).any(axis=1)
+    yields &= ~(distance[:, ~matters] < 0.01 * room).any(axis=1)
+    yields &= ~np.isin(new[1:-1], breaks[mesh.kinds != LOOSE])
+    kept = np.delete(new, 1 + np.flatnonzero(yields))
+    return mesh.with_breaks(np.union1d(kept, kinks[matters]))

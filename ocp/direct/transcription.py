@@ -1,0 +1,333 @@
+"""From a problem, a mesh and a guess to a `Program`, and from its solution back to curves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocp.direct.costates import recover_duals
+from ocp.direct.ipopt import Settings
+from ocp.direct.mesh import FIXED, LOOSE, LOWER, MOVING, UPPER, Integers, Mesh
+from ocp.direct.program import OBJECTIVE, Point, Program
+from ocp.direct.scheme import Scheme
+from ocp.model.batch import Array, column, used
+from ocp.model.hamiltonian import hamiltonian_of
+from ocp.model.problem import Problem
+from ocp.solution.curve import Curve, flat, lagrange, lobatto, times_in
+from ocp.solution.sizes import Sizes
+from ocp.solution.trajectory import Trajectory
+
+SHORTEST_PHASE = 1e-7  # of the horizon
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """One solve on one mesh. `costs` is each interval's share of the Lagrangian's integrals."""
+
+    trajectory: Trajectory
+    mesh: Mesh
+    objective: float
+    costs: Array
+    binding: Array  # (intervals, path rows)
+    converged: bool
+    status: str
+    iterations: int
+
+
+def solve_on(
+    problem: Problem,
+    scheme: Scheme,
+    mesh: Mesh,
+    guess: Trajectory,
+    sizes: Sizes,
+    settings: Settings,
+) -> Iterate:
+    """Transcribe, run IPOPT, and read the result."""
+    transcription = _Transcription(problem, scheme, mesh, guess, sizes)
+    kept = problem.bolza.kept.setdefault(solve_on, {})
+    return transcription.read(transcription.program.solve(transcription.fixed, settings, kept))
+
+
+class _Transcription:
+    def __init__(
+        self, problem: Problem, scheme: Scheme, mesh: Mesh, guess: Trajectory, sizes: Sizes
+    ) -> None:
+        self.problem, self.scheme, self.mesh, self.guess, self.sizes = (
+            problem,
+            scheme,
+            mesh,
+            guess,
+            sizes,
+        )
+        self.bolza, self.numbers = problem.bolza, problem.numbers
+        self.count, self.moving = len(mesh.widths), bool((mesh.kinds == MOVING).any())
+        self.free = problem.equations.free_index
+        self.fixed = np.delete(self.numbers.inputs, self.free)
+        # The objective is scaled so that a control at one node has an effect of order 1.
+        self.program = Program(sizes.leverage / (self.count * mesh.degree))
+        self.add_states()
+        self.add_controls()
+        self.add_knots()
+        self.add_steps()
+        self.add_path_rows()
+        self.add_ends()
+
+    def sample(self, curve: Curve, s: Array, intervals: Array | slice = slice(None)) -> Array:
+        """A curve of the guess at `s` in the intervals, its horizon stretched to the mesh's."""
+        breaks, theirs = self.mesh.breaks, curve.breaks
+        t = times_in(breaks, s)[intervals]
+        stretched = theirs[0] + (t - breaks[0]) * (theirs[-1] - theirs[0]) / (
+            breaks[-1] - breaks[0]
+        )
+        return curve(stretched.ravel()).reshape(*t.shape, -1)
+
+    def add_states(self) -> None:
+        guess, numbers, sizes, steps = self.guess, self.numbers, self.sizes, self.scheme.steps
+        values = flat(self.sample(guess.states, self.scheme.reached))
+        x = self.program.variables(
+            np.vstack([guess.states.coefficients[0, 0], values]), sizes.states
+        )
+        self.x = x[np.arange(self.count)[:, None] * steps + np.arange(steps + 1)]
+        self.w = self.program.variables(
+            *(
+                a[self.free]
+                for a in (guess.inputs, sizes.inputs, numbers.input_lower, numbers.input_upper)
+            )
+        )
+
+    def add_controls(self) -> None:
+        """The unknowns are a control's values at as many points as its shape says."""
+        mesh, numbers = self.mesh, self.numbers
+        middles = (mesh.breaks[1:] + mesh.breaks[:-1])[:, None] / 2
+        held = (numbers.every > 0) & numbers.movable
+        period = np.floor((middles - mesh.breaks[0]) / np.where(held, numbers.every, np.inf))
+        self.continued = held & (np.diff(period, axis=0, prepend=-1) == 0)
+        self.pieces: list[tuple[Integers, Integers, Array, Integers]] = []
+        for shape in np.unique(mesh.shapes[mesh.shapes > 0]).tolist():
+            support = self.scheme.rule.nodes if shape == mesh.degree else lobatto(shape)
+            # By control first, so that the intervals of one period follow each other.
+            i, k = np.nonzero(mesh.shapes.T == shape)
+            new = ~self.continued[k, i]
+            unknowns = self.program.variables(
+                self.sample(self.guess.controls, support)[k[new], :, i[new]],
+                *(a[i[new], None] for a in (self.sizes.controls, numbers.lower, numbers.upper)),
+            )
+            self.pieces.append((k, i, support, unknowns[np.cumsum(new) - 1]))
+
+    def feed_controls(self, inputs: Integers, s: Array, wanted: Array) -> None:
+        """Make `inputs` (wanted intervals, points, controls) the controls at `s`."""
+        row = np.cumsum(wanted) - 1
+        for k, i, support, unknowns in self.pieces:
+            basis = lagrange(support, s)
+            at, of = np.nonzero(np.abs(basis) > 1e-10)
+            keep = wanted[k]
+            weights = basis[at, of] if support is not s else 1.0
+            self.program.feed(
+                inputs[row[k[keep]], :, i[keep]][:, at], unknowns[keep][:, of], weights
+            )
+        shapes, numbers = self.mesh.shapes[wanted], self.numbers
+        level = np.where(
+            shapes == UPPER, numbers.upper, np.where(shapes == LOWER, numbers.lower, 0)
+        )
+        self.program.offset(inputs, level[:, None, :])
+
+    def add_knots(self) -> None:
+        """The unknowns are the shifts of the moving breaks, which the loose ones follow."""
+        mesh, program = self.mesh, self.program
+        anchors = np.flatnonzero(mesh.kinds != LOOSE)
+        times, moves = mesh.breaks[anchors], mesh.kinds[anchors] == MOVING
+        self.knots = np.full(len(anchors), -1)
+        self.anchor_times = times
+        if not self.moving:
+            return
+        horizon, lengths = times[-1] - times[0], np.diff(times)
+        scale = np.minimum(np.append(lengths, np.inf), np.append(np.inf, lengths))
+        scale = np.maximum(scale, horizon / 100)
+        self.knots[moves] = program.variables(
+            0.0, scale[moves], -np.inf, mesh.latest - times[moves]
+        )
+        phases = np.flatnonzero(moves[1:] | moves[:-1])
+        least = SHORTEST_PHASE * horizon - lengths[phases]
+        rows = program.rows(np.maximum(lengths[phases], horizon / 100), least, np.inf)
+        for side, sign in ((phases, -1.0), (phases + 1, 1.0)):
+            program.linear(rows[moves[side]], self.knots[side][moves[side]], sign)
+
+    def feed_time(self, inputs: Integers, s: Array, wanted: Array) -> None:
+        """Make `inputs` (wanted intervals, points, 2) the time at `s` and the interval's width."""
+        t, widths = times_in(self.mesh.breaks, s)[wanted], self.mesh.widths[wanted, None]
+        self.program.offset(inputs[..., 0], t)
+        self.program.offset(inputs[..., 1], widths)
+        if self.moving:
+            phase = np.searchsorted(self.anchor_times, self.mesh.breaks[:-1][wanted], "right") - 1
+            length = np.diff(self.anchor_times)[phase, None]
+            share = (t - self.anchor_times[phase, None]) / length
+            for side, weight, sign in ((phase, 1 - share, -1), (phase + 1, share, 1)):
+                on = self.knots[side] >= 0
+                knot = self.knots[side][on, None]
+                self.program.feed(inputs[on, :, 0], knot, weight[on])
+                self.program.feed(inputs[on, :, 1], knot, sign * (widths / length)[on])
+
+    def feed(self, inputs: Integers, x: Integers, nodes: Array, at: Array, wanted: Array) -> None:
+        """Fill the inputs (wanted intervals, copies, size) of a step or an edge element."""
+        size, rest = x.shape[-1], inputs.shape[-1] - 2 - len(self.w)
+        self.program.feed(inputs[..., :size], x)
+        controls = inputs[..., size:rest].reshape(len(inputs), len(nodes), -1)
+        self.feed_controls(controls, nodes, wanted)
+        self.program.feed(inputs[..., rest:-2], self.w)
+        self.feed_time(inputs[..., -2:], at, wanted)
+
+    def add_steps(self) -> None:
+        scheme, program, guess, sizes = self.scheme, self.program, self.guess, self.sizes
+        self.inputs, outputs = program.block(
+            scheme.element("step", self.moving), self.count * scheme.steps
+        )
+        inputs, outputs = (a.reshape(self.count, scheme.steps, -1) for a in (self.inputs, outputs))
+        everywhere = np.ones(self.count, dtype=bool)
+        self.feed(inputs, self.x[:, scheme.takes], scheme.rule.nodes, scheme.taken_at, everywhere)
+        size, integrals = len(sizes.states), len(sizes.integrals)
+        advance, self.cost, self.gains, path = np.split(
+            outputs, size + np.array([0, 1, 1 + integrals]), axis=2
+        )
+        self.path = path.reshape(self.count, self.mesh.degree, -1)
+        weights = scheme.weights[:, None]
+        costates = np.zeros(advance.shape)
+        if guess.costates is not None:
+            costates = self.sample(guess.costates, scheme.reached)
+        self.defects = program.rows(sizes.states, multiplier=weights * costates)
+        program.gather(self.defects, advance)
+        program.linear(self.defects[:, :, None], self.x[:, None], -scheme.difference[:, :, None])
+        program.gather(OBJECTIVE, self.cost, weights)
+
+        s, quadrature = guess.quadrature(4)
+        totals = quadrature @ self.bolza.along(*guess.path(s, self.numbers))[2] if integrals else 0
+        self.q = program.variables(np.nan_to_num(totals), sizes.integrals)
+        worth = guess.multipliers.integrals if guess.multipliers else 0.0
+        self.totals = program.rows(sizes.integrals, multiplier=worth)
+        program.gather(self.totals, self.gains, weights)
+        program.linear(self.totals, self.q, -1.0)
+
+    def add_path_rows(self) -> None:
+        """Impose path rows at the nodes, and at the start of an interval if they can jump there."""
+        rows, program, mesh, rule = self.bolza.path_rows, self.program, self.mesh, self.scheme.rule
+        self.at_nodes = np.ones(self.path.shape, dtype=bool)
+        self.at_edges = np.zeros((self.count, len(rows)), dtype=bool)
+        self.node_rows = self.edge_rows = np.empty(0, dtype=int)
+        if not rows:
+            return
+        e, path, holds = self.problem.equations, self.bolza.path, self.bolza.path_controls.T
+        timed, varying = used(path, e.t), used(path, column([e.t, e.x]))
+        equality = np.array([row.equality for row in rows])
+        # A row that is constant over an interval or a period is imposed once; a fixed one never.
+        constant = ~varying & ~((mesh.shapes > 1) @ holds)
+        repeated = ~(np.roll(~self.continued & self.numbers.movable, -1, axis=0) @ holds)
+        self.at_nodes[:, :-1] &= ~constant[:, None]
+        self.at_nodes[:, -1] &= ~(constant & repeated & ~used(path, e.w))
+        held = (self.numbers.every > 0) & self.numbers.movable
+        self.at_edges = ((held & ~self.continued) @ holds) & varying
+        self.at_edges |= (mesh.kinds[:-1, None] == FIXED) & timed & ~holds.any(axis=0)
+        chosen = used(path, e.w) | (used(path, e.x) & used(e.initial, e.w).any())
+        self.at_edges[0] = np.where(holds.any(axis=0), self.at_edges[0], chosen)
+        self.at_edges &= ~equality
+
+        def impose(outputs: Integers, mask: Array, masses: Array) -> Integers:
+            which = np.nonzero(mask)[-1]
+            lower = np.where(equality, 0.0, -np.inf)[which]
+            guess = np.maximum(masses[mask], np.where(equality, -np.inf, 0.0)[which])
+            added = program.rows(self.sizes.path[which], lower, multiplier=guess)
+            program.gather(added, outputs[mask])
+            return added
+
+        masses = np.zeros(self.path.shape)
+        if self.guess.multipliers is not None:
+            masses = self.sample(self.guess.multipliers.density, rule.nodes)
+            masses *= np.outer(mesh.widths, rule.weights)[:, :, None]
+            ends = np.interp(self.guess.breaks[1:], mesh.breaks[1:], np.arange(self.count))
+            np.add.at(masses[:, -1], ends.round().astype(int), self.guess.multipliers.atoms[:, 1])
+        self.node_rows = impose(self.path, self.at_nodes, masses)
+        wanted = self.at_edges.any(axis=1)
+        if wanted.any():
+            inputs, outputs = program.block(
+                self.scheme.element("edge", self.moving), int(wanted.sum())
+            )
+            self.feed(inputs[:, None], self.x[wanted, :1], np.zeros(1), np.zeros(1), wanted)
+            self.edge_rows = impose(outputs, self.at_edges[wanted], np.zeros(outputs.shape))
+
+    def add_ends(self) -> None:
+        program, guess, sizes, mesh = self.program, self.guess, self.sizes, self.mesh
+        inputs, (outputs,) = program.block(self.scheme.element("end", self.moving), 1)
+        program.feed(inputs[0], np.concatenate([self.x[-1, -1], self.q, self.w]))
+        terminal, initial, end, ends = np.split(outputs, np.cumsum([1, len(sizes.states), 1]))
+        program.gather(OBJECTIVE, terminal)
+        costates = 0.0 if guess.costates is None else guess.costates.coefficients[0, 0]
+        rows = program.rows(sizes.states, multiplier=costates)
+        program.gather(rows, initial)
+        program.linear(rows, self.x[0, 0], -1.0)
+        if mesh.kinds[-1] == MOVING:
+            rows = program.rows(
+                np.ptp(mesh.breaks, keepdims=True), mesh.breaks[-1], mesh.breaks[-1]
+            )
+            program.gather(rows, end)
+            program.linear(rows, self.knots[-1], -1.0)
+        lower = np.array([0.0 if row.equality else -np.inf for row in self.bolza.end_rows])
+        worth = guess.multipliers.ends if guess.multipliers else 0.0
+        self.end_rows = program.rows(sizes.ends, lower, multiplier=worth)
+        program.gather(self.end_rows, ends)
+
+    def read(self, point: Point) -> Iterate:
+        scheme, rule, v = self.scheme, self.scheme.rule, point.variables
+        shifts = np.where(self.knots >= 0, v[self.knots], 0.0)
+        breaks = self.mesh.breaks + np.interp(self.mesh.breaks, self.anchor_times, shifts)
+        inputs = self.numbers.inputs.copy()
+        inputs[self.free] = v[self.w]
+        taken = point.inputs[self.inputs]
+        x = scheme.node_states(v[self.x], taken, self.fixed)
+        size = x.shape[2]
+        u = taken[:, size : -2 - len(self.w)].reshape(self.count, self.mesh.degree, -1)
+        states = Curve.through(breaks, rule.support, np.concatenate([v[self.x[:, :1]], x], axis=1))
+        trajectory = Trajectory(states, Curve.through(breaks, rule.nodes, u), inputs)
+
+        masses, atoms = np.zeros(self.at_nodes.shape), np.zeros(self.at_edges.shape)
+        masses[self.at_nodes] = point.multipliers[self.node_rows]
+        atoms[self.at_edges] = point.multipliers[self.edge_rows]
+        binding, at_edges = np.zeros_like(self.at_nodes), np.zeros_like(self.at_edges)
+        binding[self.at_nodes] = point.binding[self.node_rows]
+        at_edges[self.at_edges] = point.binding[self.edge_rows]
+        binding = binding.any(axis=1) | at_edges
+        active = binding.any(axis=0)
+        worth = point.multipliers[self.totals]
+        ends = point.multipliers[self.end_rows] * point.binding[self.end_rows]
+        if point.converged:
+            trajectory = recover_duals(
+                self.problem, scheme, trajectory, v[self.q],
+                point.multipliers[self.defects], worth, ends, masses * active, atoms * active,
+            )  # fmt: skip
+            trajectory = replace(trajectory, controls=self.settled(trajectory, u))
+        costs = (
+            point.outputs[self.cost][..., 0] + point.outputs[self.gains] @ worth
+        ) @ scheme.weights
+        return Iterate(
+            trajectory,
+            replace(self.mesh, breaks=breaks),
+            float(point.rows[OBJECTIVE]),
+            costs,
+            binding,
+            point.converged,
+            point.status,
+            point.iterations,
+        )
+
+    def settled(self, trajectory: Trajectory, u: Array) -> Curve:
+        """The controls, put on a bound where only the barrier keeps them off it.
+
+        That happens where the bound's multiplier is 0, as it often is at the final time.
+        """
+        nodes, numbers = self.scheme.rule.nodes, self.numbers
+        slope, curvature = hamiltonian_of(self.bolza).slopes(trajectory.points(nodes, numbers))
+        law = u - (slope / np.where(curvature > 0, curvature, np.nan)).reshape(u.shape)
+        free = (self.mesh.shapes == self.mesh.degree)[:, None]
+        for bound, inward in ((numbers.lower, 1), (numbers.upper, -1)):
+            distance = inward * (u - bound)
+            close = free & (distance < 1e-4 * self.sizes.controls)
+            u = np.where(close & (inward * (law - bound) < 0.01 * distance), bound, u)
+        return Curve.through(trajectory.breaks, nodes, u)

@@ -1,0 +1,94 @@
+"""Reading text as people save it, and writing files whole or not at all."""
+
+from __future__ import annotations
+
+import codecs
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from ocp.errors import ModelError
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: PathLike, limit: int) -> str:
+    """The text of a file of at most `limit` bytes, with its line ends made `\\n`."""
+    try:
+        with open(path, "rb") as file:
+            data = file.read(limit + 1)
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise ModelError(f"{path}: cannot be read ({cause}). Check the path.") from None
+    if len(data) > limit:
+        raise ModelError(f"{path}: larger than the limit of {limit // 10**6} MB. Make it smaller.")
+    try:
+        text = _decode(data)
+    except UnicodeError:
+        text = "\0"
+    if "\0" in text:
+        raise ModelError(f"{path}: not a text file. Save it as plain text in UTF-8.")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding)
+    even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
+    if max(even, odd) > len(data[:400]) // 4:  # UTF-16 without its mark
+        return data.decode("utf-16-le" if odd > even else "utf-16-be")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        return data.decode("cp1252")
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path, and move it over `path` once the block has written it."""
+    target = Path(path)
+    scratch = target.parent / f".{os.urandom(4).hex()}.{target.name}"
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        os.replace(scratch, target)
+    except OSError as error:
+        raise ModelError(
+            f"{target}: cannot be written ({error.strerror}). Choose another place."
+        ) from None
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="\n")
+
+
+def write_csv(path: PathLike, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """Write a table atomically. Text that a spreadsheet would run as a formula stays text."""
+    import csv
+
+    def inert(cell: Any) -> Any:
+        risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{cell}" if risky else cell
+
+    lines = [[inert(cell) for cell in row] for row in (header, *rows)]
+    plain = all(cell.isascii() for row in lines for cell in row if isinstance(cell, str))
+    # Excel takes a file for UTF-8 only when it has the mark.
+    encoding = "utf-8" if plain else "utf-8-sig"
+    with replacing(path) as scratch, scratch.open("w", encoding=encoding, newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows(lines)

@@ -1,0 +1,80 @@
+"""Calling CasADi functions on NumPy arrays without copying them.
+
+Converting an array to a `DM` and back costs more than evaluating a small model on it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+def call(
+    function: ca.Function, *arguments: Any, stats: dict[str, Any] | None = None
+) -> list[Array]:
+    """Evaluate `function` on the nonzeros of its inputs, and return those of its outputs.
+
+    A solver's statistics are added to `stats`.
+    """
+    buffer, run = function.buffer()
+    inputs = [np.ascontiguousarray(argument, dtype=float).reshape(-1) for argument in arguments]
+    outputs = [np.empty(function.nnz_out(i)) for i in range(function.n_out())]
+    for i, values in enumerate(inputs):
+        if values.size != function.nnz_in(i):
+            raise ValueError(f"input {i} of {function.name()} has the wrong size, {values.size}")
+        if values.size:
+            buffer.set_arg(i, values.data)
+    for i, values in enumerate(outputs):
+        if values.size:
+            buffer.set_res(i, values.data)
+    run()
+    if stats is not None:
+        stats.update(buffer.stats())
+    elif buffer.ret():
+        raise RuntimeError(f"{function.name()} failed")
+    return outputs
+
+
+class Batch:
+    """A function of one point, evaluated at many.
+
+    The first argument has one entry or row for each point. Any other may be 1-D, and is then the
+    same at every point. Each result has shape (points, size); a matrix is flattened by columns.
+    """
+
+    def __init__(self, name: str, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> None:
+        self.function = ca.Function(name, list(inputs), [ca.densify(out) for out in outputs])
+        self._sizes = [out.numel() for out in outputs]
+        self._maps: dict[int, ca.Function] = {}
+
+    def __call__(self, first: Any, *others: Any) -> list[Array]:
+        count = len(first)
+        if count == 0:
+            return [np.empty((0, size)) for size in self._sizes]
+        if (mapped := self._maps.get(count)) is None:
+            if len(self._maps) > 64:
+                self._maps.clear()
+            mapped = self._maps[count] = self.function.map(count)
+        rows = [a if np.ndim(a) > 1 else np.repeat([a], count, axis=0) for a in others]
+        results = call(mapped, first, *rows)
+        return [out.reshape(count, size) for out, size in zip(results, self._sizes, strict=True)]
+
+
+def column(items: Any) -> ca.SX:
+    """Stack SX scalars or columns into a column, which may be empty."""
+    items = list(items)
+    return ca.vcat(items) if items else ca.SX(0, 1)
+
+
+def used(expression: ca.SX, symbols: ca.SX) -> NDArray[np.bool_]:
+    """For each row of `expression`, whether any of `symbols` appears in it, even in a condition."""
+    rows = np.zeros(expression.numel(), dtype=bool)
+    if symbols.numel() and expression.numel():
+        rows[ca.jacobian_sparsity(expression, symbols).row()] = True
+    return rows

@@ -1,0 +1,56 @@
+"""Finding a model by its name in the catalogue or by its path, and loading it."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from ocp.errors import ModelError, suggest
+from ocp.files import PathLike, read_text
+from ocp.model import tables
+from ocp.model.origin import Origin
+from ocp.model.problem import Problem, from_tables
+from ocp.model.reading import MAX_FILE_SIZE, read_tables
+
+
+def _folder() -> Path:
+    # A wheel carries the files inside the package; a checkout has them beside it.
+    here = Path(__file__).resolve().parent
+    return here / "models" if (here / "models").is_dir() else here.parents[1] / "models"
+
+
+def models() -> tuple[str, ...]:
+    """The names of the models in the catalogue."""
+    return tuple(sorted(path.stem for path in _folder().glob("*.toml")))
+
+
+def locate(model: PathLike) -> Path:
+    """The file of a path, which may leave out `.toml`, or of a name in the catalogue."""
+    name = os.path.expanduser(os.fspath(model))
+    if os.path.exists(name) and not os.path.isdir(name):
+        return Path(name)
+    if name in models():
+        return _folder() / f"{name}.toml"
+    if os.path.isfile(f"{name}.toml"):
+        return Path(f"{name}.toml")
+    folder = os.path.dirname(name)
+    nearby = (
+        [str(path) for path in Path(folder).glob("*.toml")] if os.path.isdir(folder or ".") else []
+    )
+    raise ModelError(
+        f"{name}: no such model file, and no such model in the catalogue. "
+        + suggest(name, [*models(), *nearby])
+    )
+
+
+def load(model: PathLike) -> Problem:
+    """The problem of a catalogue name or of a model file."""
+    path = locate(model)
+    file = path.name if path.parent == _folder() else str(path)
+    return load_text(read_text(path, MAX_FILE_SIZE), file)
+
+
+def load_text(text: str, file: str) -> Problem:
+    """The problem that `text` states. Errors name `file`."""
+    origin = Origin(file, text)
+    return from_tables(tables.read(read_tables(text, file), origin), origin)

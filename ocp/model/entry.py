@@ -1,0 +1,152 @@
+"""One entry of a model: a number, a formula or a range, with its label and unit."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ocp.errors import suggest
+from ocp.model.formula import AGGREGATES, Formula, FormulaError, constant, from_steps
+from ocp.model.parser import parse
+
+Quantity = float | Formula
+
+_KEYS = ("value", "range", "label", "unit", "assumed", "every")
+_INFINITE = {"inf": math.inf, "+inf": math.inf, "-inf": -math.inf, "∞": math.inf, "-∞": -math.inf}
+
+
+@dataclass(frozen=True)
+class Entry:
+    """Exactly one of `value` and `range` is set. `assumed` says that the source gives no value."""
+
+    value: Quantity | None = None
+    range: tuple[Quantity, Quantity] | None = None
+    label: str = ""
+    unit: str = ""
+    assumed: bool = False
+    every: Quantity | None = None
+
+    @property
+    def formula(self) -> Formula:
+        """The value as a formula, even where it is a number."""
+        if self.value is None:
+            raise FormulaError("a range cannot stand here. Give a number or a formula.")
+        return as_formula(self.value)
+
+    @property
+    def bounds(self) -> tuple[Quantity, Quantity]:
+        """The range; a fixed value is both of its bounds."""
+        if self.value is not None:
+            return self.value, self.value
+        assert self.range is not None
+        return self.range
+
+    def to_data(self) -> Any:
+        """The entry as JSON can hold it and `read_entry` reads it."""
+        data: dict[str, Any] = {}
+        if self.value is not None:
+            data["value"] = _to_data(self.value)
+        if self.range is not None:
+            data["range"] = [_to_data(bound) for bound in self.range]
+        if self.every is not None:
+            data["every"] = _to_data(self.every)
+        notes = {"label": self.label, "unit": self.unit, "assumed": self.assumed}
+        data |= {key: note for key, note in notes.items() if note}
+        return data if len(data) > 1 else next(iter(data.values()))
+
+    def __str__(self) -> str:
+        def show(quantity: Quantity) -> str:
+            return f"{quantity:.10g}" if isinstance(quantity, float) else str(quantity)
+
+        low, high = map(show, self.bounds)
+        return low if self.range is None else f"[{low}, {high}]"
+
+
+def as_formula(quantity: Quantity) -> Formula:
+    """A number or a formula, as a formula."""
+    return quantity if isinstance(quantity, Formula) else constant(quantity)
+
+
+def read_entry(raw: Any, names: Collection[str], base: Entry | None = None) -> Entry:
+    """Read any way of writing an entry. What `raw` leaves unsaid is kept from `base`."""
+    if isinstance(raw, Entry):
+        return raw
+    if not isinstance(raw, Mapping) or "steps" in raw:
+        is_range = isinstance(raw, list | tuple) or getattr(raw, "ndim", 0) == 1
+        raw = {"range" if is_range else "value": raw}
+    for key in raw:
+        if key not in _KEYS:
+            raise FormulaError(f"'{key}' is not a key of an entry. {suggest(str(key), _KEYS)}")
+    given = [key for key in ("value", "range") if key in raw]
+    if len(given) == 2 or (not given and base is None):
+        raise FormulaError("an entry needs either a value or a range. Give one of the two.")
+    changes: dict[str, Any] = {key: str(raw[key]) for key in ("label", "unit") if key in raw}
+    if given:
+        changes |= {"value": None, "range": None, "assumed": False}
+    if "value" in raw:
+        changes["value"] = read_quantity(raw["value"], names)
+        if isinstance(changes["value"], float) and math.isinf(changes["value"]):
+            raise FormulaError("the value is not finite. Give a finite number.")
+    if "range" in raw:
+        changes["range"] = _read_range(raw["range"], names)
+    if "every" in raw:
+        changes["every"] = None if raw["every"] is None else read_quantity(raw["every"], names)
+    if "assumed" in raw:
+        if str(raw["assumed"]).lower() not in ("true", "false"):
+            raise FormulaError("`assumed` is neither true nor false. Write assumed = true.")
+        changes["assumed"] = str(raw["assumed"]).lower() == "true"
+    return replace(base or Entry(), **changes)
+
+
+def read_quantity(raw: Any, names: Collection[str]) -> Quantity:
+    """A number, or a formula given as text or as a function. One with no names becomes a number."""
+    if isinstance(raw, numbers.Real) and not isinstance(raw, bool):
+        try:
+            return _not_nan(float(raw))
+        except OverflowError:
+            raise FormulaError("the number is too large. Give a finite number.") from None
+    if isinstance(raw, str):
+        word = raw.strip().replace("−", "-").lower()
+        if word in _INFINITE and raw.strip() not in names:
+            return _INFINITE[word]
+        formula = parse(raw)
+    elif isinstance(raw, Formula):
+        formula = raw
+    elif isinstance(raw, Mapping) and "steps" in raw:
+        formula = from_steps(raw["steps"])
+    elif callable(raw):
+        from ocp.model.tracing import trace
+
+        formula = trace(raw, names)
+    else:
+        raise FormulaError(
+            f"{str(raw)[:40]} is neither a number nor a formula. Write a number, or a formula "
+            "in quotes."
+        )
+    if formula.names or any(step[0] in AGGREGATES for step in formula.steps):
+        return formula
+    value = _not_nan(formula.number({}))
+    if math.isinf(value):
+        raise FormulaError(f"{str(formula)[:40]} is not finite. Give a finite number.")
+    return value
+
+
+def _not_nan(value: float) -> float:
+    if math.isnan(value):
+        raise FormulaError("the value is not a number (NaN). Give a finite number.")
+    return value
+
+
+def _read_range(raw: Any, names: Collection[str]) -> tuple[Quantity, Quantity]:
+    if isinstance(raw, str | Mapping) or not hasattr(raw, "__len__") or len(raw) != 2:
+        raise FormulaError("a range has two bounds. Write [low, high], with a point for decimals.")
+    return read_quantity(raw[0], names), read_quantity(raw[1], names)
+
+
+def _to_data(quantity: Quantity) -> Any:
+    if isinstance(quantity, Formula):
+        return quantity.text or {"steps": [list(step) for step in quantity.steps]}
+    return quantity if math.isfinite(quantity) else str(quantity)

@@ -1,0 +1,123 @@
+"""A formula as data: a list of steps, each an operation on the results of earlier ones.
+
+Text is parsed into this form and Python functions are traced into it, so every formula can be
+pickled, saved and read back without running anything. The list is flat, so no walk recurses.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import casadi as ca
+
+# ("number", 2.0), ("name", "S"), or an operation and the positions of its operands: ("*", 0, 1).
+Step = tuple[Any, ...]
+Operations = Mapping[str, Callable[..., Any]]
+
+CONSTANTS = {"pi": math.pi, "π": math.pi}
+AGGREGATES = ("integral", "initial", "final", "peak")
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_UNARY = ("exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")
+# Reached only by tracing a Python function.
+_TRACED = ("sign", "floor", "ceil", "erf", "log1p", "expm1", "asinh", "acosh", "atanh")
+
+FUNCTIONS = {
+    **dict.fromkeys((*_UNARY, "abs", *AGGREGATES), 1),
+    **{"atan2": 2, "min": 2, "max": 2, "if": 3},
+}
+ARITY = {
+    **FUNCTIONS,
+    **dict.fromkeys(("neg", *_TRACED), 1),
+    **dict.fromkeys(("+", "-", "*", "/", "^", "and", "fmod", *COMPARISONS), 2),
+}
+
+# CasADi's codes for our operations. Its operators take seven times as long as `SX.binary`.
+CODES = {
+    **{"+": ca.OP_ADD, "-": ca.OP_SUB, "*": ca.OP_MUL, "/": ca.OP_DIV, "^": ca.OP_POW},
+    **{"<": ca.OP_LT, "<=": ca.OP_LE, "==": ca.OP_EQ, "!=": ca.OP_NE, "and": ca.OP_AND},
+    **{"neg": ca.OP_NEG, "abs": ca.OP_FABS, "min": ca.OP_FMIN, "max": ca.OP_FMAX},
+    **{name: getattr(ca, f"OP_{name.upper()}") for name in (*_UNARY, *_TRACED, "atan2", "fmod")},
+}
+CASADI: Operations = {
+    **{
+        name: partial(ca.SX.unary if ARITY[name] == 1 else ca.SX.binary, code)
+        for name, code in CODES.items()
+    },
+    **{"number": ca.SX, ">": ca.gt, ">=": ca.ge, "if": ca.if_else},
+}
+
+
+class FormulaError(Exception):
+    """A fault in one formula. Whoever knows where the formula stands makes it a `ModelError`."""
+
+
+@dataclass(frozen=True)
+class Formula:
+    """`steps` compute the value, which is the last one's. `text` is None for a Python function."""
+
+    steps: tuple[Step, ...]
+    text: str | None = None
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The names used, in order of appearance."""
+        return tuple(dict.fromkeys(step[1] for step in self.steps if step[0] == "name"))
+
+    def results(self, values: Mapping[str, Any], operations: Operations = CASADI) -> list[Any]:
+        """The result of every step, in the arithmetic that `operations` gives."""
+        results: list[Any] = []
+        for kind, *operands in self.steps:
+            if kind == "number":
+                results.append(operations["number"](operands[0]))
+            elif kind == "name":
+                name = operands[0]
+                known = name in values
+                results.append(values[name] if known else operations["number"](CONSTANTS[name]))
+            elif kind in operations:
+                results.append(operations[kind](*[results[i] for i in operands]))
+            else:
+                raise FormulaError(
+                    f"{kind}(...) cannot stand here. It belongs in the objective or a constraint."
+                )
+        return results
+
+    def evaluate(self, values: Mapping[str, Any], operations: Operations = CASADI) -> Any:
+        """The formula's value, given one for each of its names."""
+        return self.results(values, operations)[-1]
+
+    def number(self, values: Mapping[str, float]) -> float:
+        """The value as a float. An overflow gives infinity, never an exception."""
+        return float(self.evaluate({n: ca.SX(values[n]) for n in self.names if n in values}))
+
+    def __str__(self) -> str:
+        return self.text or f"a Python function of {', '.join(self.names) or 'nothing'}"
+
+    def __repr__(self) -> str:
+        return f"Formula({str(self)!r})"
+
+
+def constant(value: float) -> Formula:
+    """A number as a formula."""
+    return Formula((("number", float(value)),), repr(float(value)))
+
+
+def from_steps(steps: Any) -> Formula:
+    """Rebuild a traced formula from a saved file, trusting nothing in it."""
+
+    def sound(position: int, step: Any) -> bool:
+        if not isinstance(step, list | tuple) or len(step) < 2 or not isinstance(step[0], str):
+            return False
+        if step[0] in ("number", "name"):
+            return len(step) == 2 and isinstance(step[1], str if step[0] == "name" else int | float)
+        earlier = all(type(i) is int and 0 <= i < position for i in step[1:])
+        return earlier and ARITY.get(step[0]) == len(step) - 1
+
+    if not (
+        isinstance(steps, list | tuple) and steps and all(map(sound, range(len(steps)), steps))
+    ):
+        raise FormulaError("the saved steps of this formula are damaged. Save it again.")
+    return Formula(tuple(tuple(step) for step in steps))

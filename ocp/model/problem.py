@@ -1,0 +1,239 @@
+"""`Problem`: a model with its values. It never changes; its methods return new problems."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from ocp.errors import ModelError, suggest
+from ocp.model import tables as schema
+from ocp.model.bolza import Bolza, bolza_form
+from ocp.model.entry import Entry, read_entry
+from ocp.model.equations import Equations
+from ocp.model.formula import AGGREGATES, CASADI, Formula, FormulaError
+from ocp.model.numbers import Numbers, check_start, read_numbers
+from ocp.model.origin import Origin, Place
+from ocp.model.tables import Tables
+from ocp.named import Named, normal_name
+
+
+class Problem:
+    """An optimal control problem, or a model with no objective.
+
+    The keywords are the tables of a model file: `time`, `states` and `dynamics`, and optionally
+    `title`, `source`, `parameters`, `controls`, `definitions`, `objective`, `constraints`, `guess`,
+    `epidemic`, `scenarios`, `strategies`, `economics`, `uncertainty` and `claims`. A formula is
+    text, or a function whose arguments are names of the model.
+
+    `problem[name]` is the entry of a name, with its `value` or `range`, `label`, `unit` and
+    `assumed`. The attributes `tables`, `origin`, `bolza`, `equations` and `numbers` are internal.
+    """
+
+    tables: Tables
+    origin: Origin
+    bolza: Bolza
+    equations: Equations
+    numbers: Numbers
+
+    def __init__(self, **tables: Any) -> None:
+        self._build(schema.read(tables, Origin()), Origin(), None)
+
+    def _build(self, tables: Tables, origin: Origin, bolza: Bolza | None) -> None:
+        if bolza is None:
+            bolza = bolza_form(tables, Equations(tables, origin), origin)
+            _check_other_formulas(tables, bolza.equations, origin)
+        numbers = read_numbers(tables, bolza.equations, origin)
+        check_start(tables, bolza, numbers, origin)
+        self.__dict__.update(
+            tables=tables, origin=origin, bolza=bolza, equations=bolza.equations, numbers=numbers
+        )
+
+    @property
+    def title(self) -> str:
+        """The model's title."""
+        return self.tables.title
+
+    @property
+    def states(self) -> Named[Entry]:
+        """The states, each with its initial value."""
+        return self.tables.states
+
+    @property
+    def controls(self) -> Named[Entry]:
+        """The controls, each with its range."""
+        return self.tables.controls
+
+    @property
+    def parameters(self) -> Named[Entry]:
+        """The parameters as written."""
+        return self.tables.parameters
+
+    @property
+    def definitions(self) -> Named[Entry]:
+        """The named formulas."""
+        return self.tables.definitions
+
+    @property
+    def scenarios(self) -> tuple[str, ...]:
+        """The names that `scenario` takes."""
+        return tuple(self.tables.scenarios)
+
+    @property
+    def strategies(self) -> Named[tuple[str, ...]]:
+        """The names that `strategy` takes, each with the controls in use."""
+        return self.tables.strategies
+
+    @property
+    def assumed(self) -> tuple[str, ...]:
+        """The names whose values the source does not give."""
+        return tuple(name for name, entry in self._entries().items() if entry.assumed)
+
+    def with_values(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Problem:
+        """Replace parameters, initial values, definitions, controls or `end`.
+
+        A number or a formula fixes the name, and so holds a control constant; `[low, high]` leaves
+        it to the optimiser; a table such as `{"every": 7}` changes only what it names.
+        """
+        tables, names = self.tables, self.equations.names
+        changed: dict[str, dict[str, Entry]] = {}
+        places: set[Place] = set()
+        same_graph = True
+        for given, raw in {**(values or {}), **more}.items():
+            name = normal_name(str(given))
+            if name not in names and name.removesuffix("_") in names:
+                name = name.removesuffix("_")  # `lambda_`, as a keyword
+            if name not in names and name != "end":
+                remedy = suggest(name, [*names, "end"])
+                raise ModelError(f"Cannot set '{name[:40]}': the model has no such name. {remedy}")
+            table = names.get(name, "time")
+            old = tables.time.end if table == "time" else getattr(tables, table)[name]
+            with Origin().at(table, name):
+                new = _changed_entry(raw, old, table, names)
+            changed.setdefault(table, {})[name] = new
+            places.add((table, name))
+            same_graph &= self._same_graph(table, old, new)
+        updates: dict[str, Any] = {
+            table: replace(tables.time, **entries)
+            if table == "time"
+            else Named({**getattr(tables, table), **entries})
+            for table, entries in changed.items()
+        }
+        origin = replace(self.origin, changed=self.origin.changed | places)
+        return from_tables(replace(tables, **updates), origin, self.bolza if same_graph else None)
+
+    def subject_to(self, constraints: Mapping[str, Any] | None = None, /, **more: Any) -> Problem:
+        """Add named constraints. One that has the name of an earlier one replaces it."""
+        added = {}
+        for name, raw in {**(constraints or {}), **more}.items():
+            with Origin().at("constraints", name):
+                entry = read_entry(raw, self.equations.names)
+                added[normal_name(name)] = replace(entry, value=entry.formula)
+        places = {("constraints", name) for name in added}
+        return from_tables(
+            replace(self.tables, constraints=Named({**self.tables.constraints, **added})),
+            replace(self.origin, changed=self.origin.changed | places),
+        )
+
+    def scenario(self, name: str) -> Problem:
+        """The problem with the values of one of its `[scenarios]`."""
+        entries = self._chosen("scenario", name, self.tables.scenarios)
+        # A scenario's entry keeps the label and the unit of the entry that it replaces.
+        return self.with_values({key: entry.to_data() for key, entry in entries.items()})
+
+    def strategy(self, name: str) -> Problem:
+        """The problem with only the controls of one of its `[strategies]`; the others are off."""
+        in_use = self._chosen("strategy", name, self.tables.strategies)
+        off = zip(self.controls, self.numbers.off.tolist(), strict=True)
+        return self.with_values({control: value for control, value in off if control not in in_use})
+
+    def _chosen(self, kind: str, name: str, options: Mapping[str, Any]) -> Any:
+        if normal_name(name) not in options:
+            raise self.origin.error((), f"there is no {kind} '{name}'. {suggest(name, options)}")
+        return options[name]
+
+    def _same_graph(self, table: str, old: Entry, new: Entry) -> bool:
+        if table == "controls":
+            formulas = any(isinstance(bound, Formula) for bound in (*old.bounds, *new.bounds))
+            return not (formulas and self.equations.free)
+        numbers = isinstance(old.value, float) and isinstance(new.value, float)
+        return old.value == new.value or (numbers and table != "definitions")
+
+    def _entries(self) -> dict[str, Entry]:
+        named = {name: getattr(self.tables, t)[name] for name, t in self.equations.names.items()}
+        return {"end": self.tables.time.end, **named}
+
+    def __getitem__(self, name: str) -> Entry:
+        return Named(self._entries())[name]
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A Problem cannot be changed. Use with_values or subject_to.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return from_tables, (self.tables, self.origin)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Problem) and self.tables == other.tables
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._entries().items()))
+
+    def __repr__(self) -> str:
+        def listed(entries: Mapping[str, Entry], joint: str) -> str:
+            shown = [f"{n} {joint} {e}{' (assumed)' * e.assumed}" for n, e in entries.items()]
+            return ", ".join(shown[:40]) + ", ..." * (len(shown) > 40)
+
+        tables, time = self.tables, self.tables.time
+        parts = {
+            "time": f"{time.start} to {time.end} {time.unit}".strip()
+            + " (assumed)" * time.end.assumed,
+            "states": listed(tables.states, "="),
+            "controls": listed(tables.controls, "in"),
+            "parameters": listed(tables.parameters, "="),
+            **{sense: str(entry) for sense, entry in tables.objective.items()},
+            "subject to": listed(tables.constraints, "is"),
+        }
+        lines = [f"  {key:<11}{text[:2000]}" for key, text in parts.items() if text]
+        return "\n".join([f"Problem: {self.title or 'untitled'}", *lines])
+
+    def _repr_html_(self) -> str:
+        return f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
+
+
+def from_tables(tables: Tables, origin: Origin, bolza: Bolza | None = None) -> Problem:
+    """A problem from parsed tables. `bolza` is reused if given, and must then fit them."""
+    problem = Problem.__new__(Problem)
+    problem._build(tables, origin, bolza)
+    return problem
+
+
+def _changed_entry(raw: Any, old: Entry, table: str, names: Mapping[str, str]) -> Entry:
+    new = read_entry(raw, names, old)
+    if new.every is not None and table != "controls":
+        raise FormulaError("only a control can be held with `every`. Remove it.")
+    if new.range is not None and table == "definitions":
+        raise FormulaError("a definition cannot be a range. Give a number or a formula.")
+    return new
+
+
+def _check_other_formulas(tables: Tables, equations: Equations, origin: Origin) -> None:
+    """Check the names in the tables that only some commands use, so a slip shows on loading."""
+    in_time = {"t", *equations.parameters}
+    groups: dict[Place, Mapping[str, Entry]] = {
+        ("guess",): tables.guess,
+        ("economics",): tables.economics,
+        **{("scenarios", name): entries for name, entries in tables.scenarios.items()},
+    }
+    if tables.epidemic is not None:
+        for key in ("new_infections", "assume", "disease_free"):
+            groups["epidemic", key] = getattr(tables.epidemic, key)
+    for place, entries in groups.items():
+        for name, entry in entries.items():
+            if isinstance(entry.value, Formula):
+                with origin.at(*place, name):
+                    known = in_time if place == ("guess",) else equations.scope
+                    schema.check_names(entry.value, known, equations.names)
+                    totals = [step[0] for step in entry.value.steps if step[0] in AGGREGATES]
+                    if totals and place != ("economics",):
+                        entry.value.evaluate(equations.scope, CASADI)  # raises the usual error

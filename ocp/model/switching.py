@@ -1,0 +1,83 @@
+"""The times, known before solving, at which a formula switches or a held control may change."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ocp.errors import ModelError
+from ocp.model.batch import Array, Batch, column, used
+from ocp.model.equations import Equations
+from ocp.model.numbers import Numbers
+
+MAX_SWITCHES = 2000
+_SAMPLES = 20_001
+
+
+def inside(t: Array, start: Array | float, end: Array | float) -> Array:
+    """Times moved just inside their interval, so that a switch at its end is not yet taken."""
+    margin = 1e-13 * (np.abs(start) + np.abs(end))
+    return np.asarray(np.minimum(np.maximum(t, start + margin), end - margin))
+
+
+def formula_switches(equations: Equations, inputs: Array, start: float, end: float) -> Array:
+    """The times in (start, end) at which a condition on time alone changes, or has a corner."""
+    if not (equations.jumps or equations.kinks):
+        return np.empty(0)
+    gaps = column([*equations.jumps, *equations.kinks])
+    timed = used(gaps, equations.t) & ~used(gaps, column([equations.x, equations.u]))
+    if not timed.any():
+        return np.empty(0)
+    function = Batch("gaps", [equations.t, equations.p], [gaps[np.flatnonzero(timed).tolist()]])
+    grid, roots = np.linspace(start, end, _SAMPLES), np.empty(0)
+    # The second pass looks at the first one's roots too: a brief pulse sits round a corner.
+    for _ in range(2):
+        roots = _roots(function, inputs, np.union1d(grid, roots))
+    return distinct(roots, start, end)
+
+
+def _roots(function: Batch, inputs: Array, grid: Array) -> Array:
+    signs = np.sign(function(grid, inputs)[0])
+    where, which = np.nonzero(np.abs(signs[1:] - signs[:-1]) > 0)
+    _check_count(len(np.unique(where)) // 2)
+    low, high, before = grid[where], grid[where + 1], signs[where, which]
+    for _ in range(60):
+        middle = (low + high) / 2
+        same = np.sign(function(middle, inputs)[0][np.arange(len(which)), which]) == before
+        low, high = np.where(same, middle, low), np.where(same, high, middle)
+    return np.asarray(np.where(before == 0, low, high))
+
+
+def period_starts(numbers: Numbers, end: float) -> Array:
+    """The times in (start, end) at which some held control may change."""
+    periods = np.unique(numbers.every[(numbers.every > 0) & numbers.movable])
+    _check_count(int(np.sum((end - numbers.start) / periods)))
+    times = [np.arange(numbers.start, end, period) for period in periods]
+    return distinct(np.concatenate([[], *times]), numbers.start, end)
+
+
+def distinct(times: Array, start: float, end: float) -> Array:
+    """The sorted times strictly inside (start, end), less those that differ only by rounding."""
+    close = 1e-10 * (end - start)
+    times = np.sort(times[(times > start + close) & (times < end - close)])
+    return np.asarray(times[np.diff(times, prepend=-np.inf) > close])
+
+
+def _check_count(count: int) -> None:
+    if count > MAX_SWITCHES:
+        raise ModelError(
+            f"The model switches more often than the limit of {MAX_SWITCHES:,} times. "
+            "Lengthen the periods, or shorten the horizon."
+        )
+
+
+def refuse_free_switches(equations: Equations) -> None:
+    """A jump at a time that the optimiser chooses has no derivative, so it would never be moved."""
+    if equations.jumps and equations.free:
+        gaps = ca.vcat(equations.jumps)
+        if (used(gaps, equations.w) & ~used(gaps, column([equations.x, equations.u]))).any():
+            raise ModelError(
+                "A condition in if(...) depends on a free parameter or on the free final time, "
+                "and the solver cannot see across its jump. Smooth it, as in "
+                "(1 + tanh((t - start)/width))/2, or scan the parameter."
+            )

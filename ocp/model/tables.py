@@ -1,0 +1,280 @@
+"""The tables of a model: their shape is checked here, their mathematics in `equations`."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from ocp.errors import suggest
+from ocp.model.entry import Entry, read_entry
+from ocp.model.formula import CONSTANTS, Formula, FormulaError
+from ocp.model.origin import Origin, Place
+from ocp.named import Named, normal_name
+
+MAX_NAMES = 100_000
+NAMING = ("parameters", "states", "controls", "definitions")  # the tables that introduce names
+
+
+@dataclass(frozen=True)
+class Time:
+    """The horizon."""
+
+    start: Entry
+    end: Entry
+    unit: str
+
+
+@dataclass(frozen=True)
+class Epidemic:
+    """What the next-generation matrix needs to know."""
+
+    infected: tuple[str, ...]
+    new_infections: Named[Entry]
+    assume: Named[Entry]
+    disease_free: Named[Entry]
+
+
+@dataclass(frozen=True)
+class Claims:
+    """Equations derived by hand. The audit checks their names."""
+
+    r0: Entry | None
+    definitions: Named[Entry]
+    adjoints: Named[Entry]
+    controls: Named[Entry]
+
+
+@dataclass(frozen=True)
+class Tables:
+    """A model's tables, parsed. `objective` holds at most one of `minimize` and `maximize`."""
+
+    title: str
+    source: str
+    time: Time
+    parameters: Named[Entry]
+    states: Named[Entry]
+    controls: Named[Entry]
+    definitions: Named[Entry]
+    dynamics: Named[Entry]
+    objective: Named[Entry]
+    constraints: Named[Entry]
+    guess: Named[Entry]
+    epidemic: Epidemic | None
+    scenarios: Named[Named[Entry]]
+    strategies: Named[tuple[str, ...]]
+    economics: Named[Entry]
+    uncertainty: Named[str]
+    claims: Claims | None
+
+    @property
+    def names(self) -> dict[str, str]:
+        """Every name of the model, with the table that introduces it."""
+        return {name: table for table in NAMING for name in getattr(self, table)}
+
+    def to_data(self) -> dict[str, Any]:
+        """The tables as JSON can hold them and `read` reads them."""
+
+        def plain(item: Any) -> Any:
+            if isinstance(item, Entry):
+                return item.to_data()
+            if isinstance(item, Tables | Time | Epidemic | Claims):
+                parts = {field.name: getattr(item, field.name) for field in fields(item)}
+                return {key: plain(part) for key, part in parts.items() if part}
+            if isinstance(item, Mapping):
+                return {key: plain(part) for key, part in item.items()}
+            return list(item) if isinstance(item, tuple) else item
+
+        return dict(plain(self))
+
+
+def check_names(formula: Formula, known: Collection[str], names: Mapping[str, str]) -> None:
+    """Refuse a name outside `known`. `names`, the whole model's, explains why."""
+    for name in formula.names:
+        if name in known or (name in CONSTANTS and name not in names):
+            continue
+        if name in names or name == "t":
+            kind = "the time" if name == "t" else f"in [{names[name]}]"
+            raise FormulaError(
+                f"'{name}' is {kind} and cannot be used here. Use numbers and parameters; "
+                "what varies in time belongs in [definitions] or [constraints]."
+            )
+        raise FormulaError(
+            f"'{name[:40]}' is not defined; a new name goes in [parameters]. {suggest(name, known)}"
+        )
+
+
+def read(raw: Mapping[str, Any], origin: Origin) -> Tables:
+    """Check and parse the tables of a file or of `Problem(...)`."""
+    return _Reader(raw, origin).tables()
+
+
+class _Reader:
+    def __init__(self, raw: Mapping[str, Any], origin: Origin) -> None:
+        self.origin = origin
+        given = self.table({key.lower(): item for key, item in raw.items() if item is not None}, ())
+        if len(given) < sum(item is not None for item in raw.values()):
+            raise origin.error((), "two tables differ only in letter case. Join them.")
+        self.raw = self.table(given, (), [field.name for field in fields(Tables)], "a table")
+        for table in ("time", "states", "dynamics"):
+            if not self.raw.get(table):
+                raise origin.error(
+                    (table,), "this table is missing or empty. Add it; `ocp new` writes an example."
+                )
+        self.names: dict[str, str] = {}
+        for table in NAMING:
+            for name in self.table(self.raw.get(table, {}), (table,)):
+                self.introduce(name, table)
+
+    def introduce(self, name: str, table: str) -> None:
+        fault = ""
+        if name == "t":
+            fault = "'t' is the time. Choose another name."
+        elif not name.isidentifier():
+            fault = "this cannot be a name. Use letters, digits and _, and start with a letter."
+        elif name in self.names:
+            fault = f"'{name}' is already in [{self.names[name]}]. Rename one of the two."
+        elif len(self.names) == MAX_NAMES:
+            fault = f"the model has more than the limit of {MAX_NAMES:,} names. Make it smaller."
+        if fault:
+            raise self.origin.error((table, name), fault)
+        self.names[name] = table
+
+    def table(
+        self, raw: Any, place: Place, keys: Collection[str] | None = None, kind: str = "a key here"
+    ) -> dict[str, Any]:
+        if not isinstance(raw, Mapping):
+            raise self.origin.error(place, "this must be a table. Write name = value entries.")
+        table: dict[str, Any] = {}
+        for key, item in raw.items():
+            name = normal_name(str(key))
+            if keys is not None and name not in keys:
+                raise self.origin.error(
+                    (*place, name), f"'{name[:40]}' is not {kind}. {suggest(name, keys)}"
+                )
+            if name in table:
+                raise self.origin.error((*place, name), "this name is given twice. Keep one.")
+            table[name] = item
+        return table
+
+    def entry(self, raw: Any, place: Place, ranges: bool = False) -> Entry:
+        with self.origin.at(*place):
+            entry = read_entry(raw, self.names)
+            if entry.range is not None and not ranges:
+                raise FormulaError("a range cannot stand here. Give a number or a formula.")
+            if entry.every is not None and place[0] not in ("controls", "scenarios"):
+                raise FormulaError("only a control can be held with `every`. Remove it.")
+        return entry
+
+    def entries(
+        self,
+        parent: Mapping[str, Any],
+        place: Place,
+        keys: Collection[str] | None = None,
+        kind: str = "a key here",
+        ranges: bool = False,
+    ) -> Named[Entry]:
+        table = self.table(parent.get(place[-1], {}), place, keys, kind)
+        return Named((key, self.entry(item, (*place, key), ranges)) for key, item in table.items())
+
+    def members(self, raw: Any, place: Place, table: str) -> tuple[str, ...]:
+        listed = [raw] if isinstance(raw, str) else raw
+        if not isinstance(listed, Iterable) or isinstance(listed, Mapping):
+            raise self.origin.error(place, f'this must list {table}. Write ["name", "name"].')
+        members = tuple(dict.fromkeys(normal_name(str(name)) for name in listed))
+        for name in members:
+            if self.names.get(name) != table:
+                remedy = suggest(name, self.of(table))
+                raise self.origin.error(place, f"'{name[:40]}' is not in [{table}]. {remedy}")
+        return members
+
+    def of(self, *tables: str) -> dict[str, None]:
+        return {name: None for name, table in self.names.items() if table in tables}
+
+    def tables(self) -> Tables:
+        raw, settable, a_name = self.raw, {**self.names, "end": "time"}, "a name of the model"
+        scenarios = self.table(raw.get("scenarios", {}), ("scenarios",))
+        strategies = self.table(raw.get("strategies", {}), ("strategies",))
+        uncertainty = self.table(raw.get("uncertainty", {}), ("uncertainty",), settable, a_name)
+        return Tables(
+            title=str(raw.get("title", "")),
+            source=str(raw.get("source", "")),
+            time=self.time(),
+            parameters=self.entries(raw, ("parameters",), ranges=True),
+            states=self.entries(raw, ("states",), ranges=True),
+            controls=self.entries(raw, ("controls",), ranges=True),
+            definitions=self.entries(raw, ("definitions",)),
+            dynamics=self.dynamics(),
+            objective=self.objective(),
+            constraints=self.entries(raw, ("constraints",)),
+            guess=self.entries(raw, ("guess",), settable, a_name),
+            epidemic=self.epidemic(),
+            scenarios=Named(
+                (name, self.entries(scenarios, ("scenarios", name), settable, a_name, ranges=True))
+                for name in scenarios
+            ),
+            strategies=Named(
+                (name, self.members(used, ("strategies", name), "controls"))
+                for name, used in strategies.items()
+            ),
+            economics=self.entries(raw, ("economics",), ("cost", "burden", "discount")),
+            uncertainty=Named((name, str(law)) for name, law in uncertainty.items()),
+            claims=self.claims(),
+        )
+
+    def time(self) -> Time:
+        time = self.table(self.raw["time"], ("time",), ("start", "end", "unit"))
+        if "end" not in time:
+            raise self.origin.error(("time",), "the final time is missing. Add a line end = 100.")
+        end = self.entry(time["end"], ("time", "end"), ranges=True)
+        start = self.entry(time.get("start", 0), ("time", "start"))
+        return Time(start, end, str(time.get("unit", end.unit)))
+
+    def dynamics(self) -> Named[Entry]:
+        states = self.of("states")
+        dynamics = self.entries(self.raw, ("dynamics",), states, "in [states]")
+        for name in states:
+            if name not in dynamics:
+                raise self.origin.error(
+                    ("states", name),
+                    f'this state has no equation. Add {name} = "..." to [dynamics].',
+                )
+        return Named((name, dynamics[name]) for name in states)
+
+    def objective(self) -> Named[Entry]:
+        spellings = ("minimize", "maximize", "minimise", "maximise")
+        objective = self.entries(self.raw, ("objective",), spellings)
+        if len(objective) > 1:
+            raise self.origin.error(("objective",), "there are two objectives. Keep one.")
+        return Named((sense.replace("ise", "ize"), entry) for sense, entry in objective.items())
+
+    def epidemic(self) -> Epidemic | None:
+        if "epidemic" not in self.raw:
+            return None
+        table = self.table(self.raw["epidemic"], ("epidemic",), [f.name for f in fields(Epidemic)])
+        infected = self.members(table.get("infected", ()), ("epidemic", "infected"), "states")
+        if not infected:
+            raise self.origin.error(("epidemic",), 'no state is infected. Add infected = ["I"].')
+        return Epidemic(
+            infected,
+            self.entries(table, ("epidemic", "new_infections"), infected, "listed as infected"),
+            self.entries(table, ("epidemic", "assume"), self.names, "a name of the model"),
+            self.entries(table, ("epidemic", "disease_free"), self.of("states"), "in [states]"),
+        )
+
+    def claims(self) -> Claims | None:
+        if "claims" not in self.raw:
+            return None
+        table = self.table(self.raw["claims"], ("claims",), [f.name for f in fields(Claims)])
+        model_names, states, controls = self.names, self.of("states"), self.of("controls")
+        own = self.table(table.get("definitions", {}), ("claims", "definitions"))
+        # A claim written as a Python function may also name costates and the claims' definitions.
+        self.names = model_names | dict.fromkeys([*own, *(f"lambda_{x}" for x in states)], "claims")
+        claims = Claims(
+            self.entry(table["r0"], ("claims", "r0")) if "r0" in table else None,
+            self.entries(table, ("claims", "definitions")),
+            self.entries(table, ("claims", "adjoints"), states, "in [states]"),
+            self.entries(table, ("claims", "controls"), controls, "in [controls]"),
+        )
+        self.names = model_names
+        return claims

@@ -1,0 +1,150 @@
+"""Simulating a model under given controls."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ocp.errors import ModelError, SolveError, suggest
+from ocp.model.batch import Array, Batch, call
+from ocp.model.entry import as_formula, read_quantity
+from ocp.model.equations import Equations
+from ocp.model.formula import Formula
+from ocp.model.origin import Origin
+from ocp.model.problem import Problem
+from ocp.model.switching import distinct, formula_switches
+from ocp.model.tables import check_names
+from ocp.solution.curve import Curve, lobatto, subdivide, times_in
+from ocp.solution.integration import IntegrationFailed, integrate
+from ocp.solution.sizes import control_sizes, positive
+from ocp.solution.solution import Solution, check_tolerance
+from ocp.solution.trajectory import Trajectory
+
+Policy = Callable[[Array], Array]  # times -> (times, controls)
+
+_NODES = lobatto(8)
+_CHECKS = np.array([0.12, 0.5, 0.88])
+_MAX_INTERVALS = 20_000
+
+
+def simulate(
+    problem: Problem, controls: Mapping[str, Any] | Solution | None = None, *, tol: float = 1e-8
+) -> Solution:
+    """Integrate the model. The controls are off, unless `controls` says otherwise.
+
+    `controls` gives some of them as numbers or as formulas in t and the parameters, or is a
+    solution whose policy is followed. They are kept within their ranges. Free parameters, initial
+    values and a free final time take that solution's values, or else their first guess.
+    """
+    check_tolerance(tol)
+    inputs = problem.numbers.inputs
+    if isinstance(controls, Solution):
+        inputs = inherited_inputs(problem, controls)
+        policy, switches = _follow(problem, controls), controls.trajectory.breaks
+    else:
+        policy, switches = _prescribe(problem, controls or {})
+    trajectory = simulate_policy(problem, policy, inputs, switches, tol)
+    return Solution(problem, trajectory, "simulation", tol, status="simulated")
+
+
+def inherited_inputs(problem: Problem, solution: Solution) -> Array:
+    """The problem's inputs, the free ones taken from a solution that has them."""
+    numbers, inputs = problem.numbers, problem.numbers.inputs.copy()
+    known = dict(zip(solution.problem.equations.inputs, solution.trajectory.inputs, strict=True))
+    for name, i in zip(problem.equations.free, problem.equations.free_index, strict=True):
+        inputs[i] = known.get(name, inputs[i])
+    return np.clip(inputs, numbers.input_lower, numbers.input_upper)
+
+
+def in_time(equations: Equations, formula: Formula, inputs: Array) -> Callable[[Array], Array]:
+    """A formula in t and the parameters, as a function of an array of times."""
+    check_names(formula, {"t", *equations.parameters}, equations.names)
+    function = Batch("in_time", [equations.t, equations.p], [formula.evaluate(equations.scope)])
+    return lambda t: function(t, inputs)[0][:, 0]
+
+
+def _follow(problem: Problem, solution: Solution) -> Policy:
+    if tuple(solution.problem.controls) != tuple(problem.controls):
+        raise ModelError("The solution has other controls than this model. Give one of its own.")
+    theirs = solution.problem.numbers
+    return lambda t: np.clip(
+        solution.trajectory.controls(np.clip(t, solution.start, solution.end)),
+        theirs.lower,
+        theirs.upper,
+    )
+
+
+def _prescribe(problem: Problem, controls: Mapping[str, Any]) -> tuple[Policy, Array]:
+    numbers, laws = problem.numbers, {}
+    # A graph of its own, so that the switches of these formulas are noted apart from the model's.
+    equations = Equations(problem.tables, problem.origin) if controls else problem.equations
+    for name, raw in controls.items():
+        if name not in equations.controls:
+            raise ModelError(f"'{name}' is not a control. {suggest(name, equations.controls)}")
+        with Origin().at("controls", name):
+            formula = as_formula(read_quantity(raw, equations.names))
+            laws[equations.controls.index(name)] = in_time(equations, formula, numbers.inputs)
+            equations.expression(formula, equations.operations)
+
+    def policy(t: Array) -> Array:
+        u = np.tile(numbers.off, (len(t), 1))
+        for i, law in laws.items():
+            u[:, i] = law(t)
+        return u
+
+    return policy, formula_switches(equations, numbers.inputs, numbers.start, numbers.end)
+
+
+def sample_policy(problem: Problem, policy: Policy, breaks: Array, s: Array) -> Array:
+    """The clipped controls at `s` in every interval, (intervals, points, controls)."""
+    u = np.clip(policy(times_in(breaks, s).ravel()), problem.numbers.lower, problem.numbers.upper)
+    return u.reshape(len(breaks) - 1, len(s), len(problem.controls))
+
+
+def simulate_policy(
+    problem: Problem, policy: Policy, inputs: Array, switches: Array, tol: float
+) -> Trajectory:
+    """Integrate, splitting intervals until the polynomials follow the states and the controls."""
+    initial, (start, end), _ = call(problem.equations.constants, inputs)
+    known = np.concatenate([switches, formula_switches(problem.equations, inputs, start, end)])
+    even = np.linspace(start, end, 17)
+    known = distinct(known, start, end)
+    apart = np.abs(even[1:-1, None] - known).min(axis=1, initial=np.inf) > (end - start) / 100
+    breaks = np.concatenate([[start], np.union1d(known, even[1:-1][apart]), [end]])
+    s = np.union1d(_NODES, _CHECKS)
+    at_nodes, at_checks = np.isin(s, _NODES), np.isin(s, _CHECKS)
+    while True:
+        u = sample_policy(problem, policy, breaks, s)
+        controls = Curve.through(breaks, _NODES, u[:, at_nodes])
+        x = _integrate_or_explain(problem, controls, inputs, initial, s, max(tol / 100, 1e-14))
+        states = Curve.through(breaks, _NODES, x[:, at_nodes])
+        # Relative to the state nearby, down to a thousandth of its peak, as log plots need.
+        nearby = np.abs(x).max(axis=1)
+        nearby = np.maximum(nearby, 1e-3 * positive(nearby.max(axis=0)))
+        miss = (np.abs(states.local(_CHECKS) - x[:, at_checks]).max(axis=1) / nearby).max(axis=1)
+        control_miss = np.abs(controls.local(_CHECKS) - u[:, at_checks]).max(axis=1)
+        control_miss /= control_sizes(problem.numbers, np.abs(u).max(axis=(0, 1)))
+        share = np.diff(breaks) / (end - start)
+        excess = np.maximum(miss / 10, share * control_miss.max(axis=1, initial=0)) / tol
+        excess[share < 1e-9] = 0
+        if excess.max() <= 1 or len(breaks) > _MAX_INTERVALS:
+            return Trajectory(states, controls, inputs)
+        pieces = np.where(excess > 1, np.ceil(1.3 * excess ** (1 / 7)).clip(2, 8), 1)
+        breaks = subdivide(breaks, pieces.astype(int))
+
+
+def _integrate_or_explain(
+    problem: Problem, controls: Curve, inputs: Array, initial: Array, s: Array, tol: float
+) -> Array:
+    try:
+        sizes = positive(np.abs(initial), 0.0)
+        return integrate(problem, controls, inputs, initial[None], sizes, s, tol)
+    except IntegrationFailed as failure:
+        low, high = controls.breaks[failure.interval : failure.interval + 2]
+        raise SolveError(
+            f"The simulation broke down between t = {low:.6g} and {high:.6g}: a state grows "
+            "without limit there, or a formula leaves its domain. Check the signs in [dynamics], "
+            "or shorten the horizon."
+        ) from None

@@ -1,0 +1,207 @@
+"""`Solution`: the result of a solve or of a simulation, by name and in the user's units."""
+
+from __future__ import annotations
+
+import html
+import numbers
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ocp.errors import ModelError
+from ocp.files import PathLike
+from ocp.model.batch import Array, call
+from ocp.model.entry import as_formula, read_quantity
+from ocp.model.origin import Origin
+from ocp.model.problem import Problem
+from ocp.named import Named
+from ocp.solution.activity import Arc, Constraint, control_arcs, constraint_reports
+from ocp.solution.curve import drawing_times
+from ocp.solution.evaluation import evaluate, path_at
+from ocp.solution.samples import Samples
+from ocp.solution.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    import pandas
+
+TOLERANCES = (1e-11, 1e-1)
+
+
+def check_tolerance(tol: Any) -> None:
+    """Refuse a tolerance that double precision cannot meet, or that means nothing."""
+    if not (isinstance(tol, numbers.Real) and TOLERANCES[0] <= float(tol) <= TOLERANCES[1]):
+        raise ModelError(
+            f"The tolerance {tol!r} is out of range. "
+            f"Give a number from {TOLERANCES[0]:g} to {TOLERANCES[1]:g}, such as 1e-6."
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """States, controls and costates over time.
+
+    `solution[name]` is a state, a control or a definition at the times `solution.t`, and `at`
+    gives them at any times. `status` is "optimal", "simulated", or "failed" for the last iterate
+    in a `SolveError`. `error` estimates the relative error of `objective`. `others` holds the
+    worse local optima that several starts found. `trajectory` and `reported` are internal.
+    """
+
+    problem: Problem
+    trajectory: Trajectory
+    method: str
+    tol: float
+    reported: float | None = None  # the objective as the solver found it
+    error: float | None = None
+    status: str = "optimal"
+    iterations: int = 0
+    others: tuple[Solution, ...] = ()
+
+    @cached_property
+    def objective(self) -> float:
+        """The objective as written; NaN if the model has none."""
+        if self.reported is not None:
+            return self.reported
+        entries = list(self.problem.tables.objective.values())
+        return float(self.evaluate(entries[0].formula)) if entries else float("nan")
+
+    @property
+    def start(self) -> float:
+        """The initial time."""
+        return float(self.trajectory.breaks[0])
+
+    @property
+    def end(self) -> float:
+        """The final time."""
+        return float(self.trajectory.breaks[-1])
+
+    @cached_property
+    def t(self) -> Array:
+        """Times at which the curves draw well: an even grid, and points in each mesh interval."""
+        times = drawing_times(self.trajectory.breaks)
+        times.flags.writeable = False
+        return times
+
+    @cached_property
+    def _samples(self) -> Samples:
+        return self.at(self.t)
+
+    @property
+    def states(self) -> Named[Array]:
+        """The states at `t`."""
+        return self._samples.states
+
+    @property
+    def controls(self) -> Named[Array]:
+        """The controls at `t`."""
+        return self._samples.controls
+
+    @property
+    def definitions(self) -> Named[Array]:
+        """The definitions at `t`."""
+        return self._samples.definitions
+
+    @property
+    def costates(self) -> Named[Array]:
+        """The derivative of the optimal objective by each state, at `t`. A simulation has none."""
+        return self._samples.costates
+
+    @cached_property
+    def parameters(self) -> Named[float]:
+        """The value of every parameter; the optimal one where it is free."""
+        equations = self.problem.equations
+        values = call(equations.constants, self.trajectory.inputs)[2].tolist()
+        found = dict(zip(equations.parameters, values, strict=True))
+        return Named((name, found[name]) for name in self.problem.parameters)
+
+    @cached_property
+    def constraints(self) -> Named[Constraint]:
+        """Whether and when each constraint is active, and its multiplier."""
+        return constraint_reports(self.problem, self.trajectory, self.tol)
+
+    @cached_property
+    def arcs(self) -> Named[tuple[Arc, ...]]:
+        """Each control's arcs: lower, upper, interior, singular or boundary."""
+        return control_arcs(self.problem, self.trajectory, self.tol)
+
+    def __getitem__(self, name: str) -> Array:
+        if name in self.problem.parameters:
+            return np.full(len(self.t), self.parameters[name])
+        return np.asarray(self._samples[name])
+
+    def at(self, t: Any) -> Samples:
+        """The values at one time or at several, anywhere from the start to the end."""
+        times = self._times(t)
+        equations, trajectory = self.problem.equations, self.trajectory
+        path = path_at(self.problem, trajectory, times)
+
+        def named(names: tuple[str, ...], values: Array) -> Named[Any]:
+            values = values + 0.0  # no negative zeros
+            values.flags.writeable = False
+            return Named(zip(names, values.T if np.ndim(t) else values[0].tolist(), strict=True))
+
+        costates: Named[Any] = Named()
+        if trajectory.costates is not None:
+            costates = named(
+                equations.states, self.problem.bolza.sense * trajectory.costates(times)
+            )
+        return Samples(
+            times if np.ndim(t) else float(times[0]),
+            named(equations.states, path[1]),
+            named(equations.controls, path[2]),
+            named(equations.definitions, equations.outputs(*path)[0]),
+            costates,
+        )
+
+    def evaluate(self, formula: Any, t: Any = None) -> Any:
+        """Any formula at the times `t`; or one number for the likes of `integral(incidence)`."""
+        with Origin().at("evaluate"):
+            parsed = as_formula(read_quantity(formula, self.problem.equations.names))
+            times = self.t if t is None else self._times(t)
+            values = evaluate(self.problem, self.trajectory, parsed, times)
+        return values if t is None or np.ndim(t) else float(np.ravel(values)[0])
+
+    def _times(self, t: Any) -> Array:
+        try:
+            times = np.array(t, dtype=float).ravel()
+        except (TypeError, ValueError):
+            raise ModelError(f"{t!r} is not a time or a list of times. Give numbers.") from None
+        # A free final time is known only to the tolerance, so its printed value must pass.
+        slack = max(self.tol, 1e-9) * (self.end - self.start)
+        outside = ~((times >= self.start - slack) & (times <= self.end + slack))
+        if outside.any():
+            raise ModelError(
+                f"The time {times[outside][0]:g} is outside the horizon. "
+                f"Choose times from {self.start:.10g} to {self.end:.10g}."
+            )
+        return np.clip(times, self.start, self.end)
+
+    def to_pandas(self) -> pandas.DataFrame:
+        """A column for each state, control, definition and costate (`lambda_X`), by time."""
+        return self._samples.to_pandas()
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write the same table as CSV."""
+        self._samples.to_csv(path)
+
+    def save(self, path: PathLike) -> None:
+        """Write JSON that holds the problem too. `ocp.load_solution` reads it."""
+        from ocp.solution.storage import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        lines = [f"Solution: {self.problem.title or 'untitled'} ({self.status}, {self.method})"]
+        if self.problem.tables.objective:
+            error = "" if self.error is None else f", estimated relative error {self.error:.1e}"
+            lines.append(f"  objective {self.objective:.10g}{error}")
+        samples = self.at(np.linspace(self.start, self.end, 5))
+        rows = [("t", samples.t), *samples.states.items(), *samples.controls.items()]
+        lines += [f"  {name:<10}" + "".join(f"{v:>13.6g}" for v in row) for name, row in rows[:41]]
+        lines += ["  ..."] * (len(rows) > 41)
+        lines += [f"  {name}: {report}" for name, report in self.constraints.items()]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
