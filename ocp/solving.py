@@ -1,7 +1,91 @@
+"""`solve`: pick the method, and refuse to call anything optimal that is not."""
+
+from __future__ import annotations
+
+import numbers
+from contextlib import suppress
+
 import numpy as np
-from ocp.direct.solver import solve_direct
+
+from ocp.direct.guess import inherited
+from ocp.direct.solver import SCHEMES, solve_direct
+from ocp.errors import ModelError, SolveError, suggest
+from ocp.indirect.solver import NAMES, obstacle, solve_indirect
+from ocp.model.problem import Problem
+from ocp.model.switching import refuse_free_switches
+from ocp.solution.admissibility import check_admissible
+from ocp.solution.solution import Solution, check_tolerance
+
+METHODS = (*SCHEMES, *NAMES)
+MAX_STARTS = 1000
 
 
-def solve(problem, method="collocation", tol=1e-6, guess=None):
+def solve(
+    problem: Problem,
+    method: str = "collocation",
+    tol: float = 1e-6,
+    guess: Solution | None = None,
+    *,
+    starts: int = 1,
+    seed: int = 0,
+) -> Solution:
+    """Find a local optimum, with a relative error in the objective of at most `tol`.
+
+    `method` is "collocation" or "shooting" (direct), or "sweep" or "bvp" (indirect). `guess` is a
+    solution or a simulation of the same model. With several `starts`, drawn from `seed`, the best
+    optimum is returned and the others are in its `others`. Raises `SolveError` if none is found.
+    """
+    _check_request(problem, method, tol, guess, starts, seed)
+    # Trial points overflow as a matter of course; every result is checked for it.
     with np.errstate(all="ignore"):
-        return solve_direct(problem, method, tol, guess)
+        if method in NAMES:
+            solution = _solve_indirect(problem, method, tol, guess)
+        elif starts > 1:
+            from ocp.direct.multistart import solve_from_many
+
+            solution = solve_from_many(problem, method, tol, guess, starts, seed)
+        else:
+            solution = solve_direct(problem, method, tol, guess)
+        check_admissible(solution)
+    return solution
+
+
+def _check_request(
+    problem: Problem, method: str, tol: float, guess: Solution | None, starts: int, seed: int
+) -> None:
+    if not isinstance(problem, Problem):
+        raise ModelError("solve takes a Problem. Make one with ocp.load(...) or ocp.Problem(...).")
+    if method not in METHODS:
+        raise ModelError(f"There is no method '{method}'. {suggest(str(method), METHODS)}")
+    check_tolerance(tol)
+    if not isinstance(guess, Solution | None):
+        raise ModelError("The guess is not a solution. Give one from solve or from simulate.")
+    if not (isinstance(starts, numbers.Integral) and 1 <= starts <= MAX_STARTS):
+        raise ModelError(f"starts is {starts!r}. Give a whole number from 1 to {MAX_STARTS}.")
+    if not (isinstance(seed, numbers.Integral) and seed >= 0):
+        raise ModelError(f"seed is {seed!r}. Give a whole number, 0 or more.")
+    if starts > 1 and method in NAMES:
+        raise ModelError("Several starts need a direct method. Use collocation or shooting.")
+    if not problem.tables.objective:
+        raise problem.origin.error(
+            (),
+            "the model has no objective, so it can be simulated but not solved. "
+            'Add [objective] with minimize = "integral(...)".',
+        )
+    refuse_free_switches(problem.equations)
+
+
+def _solve_indirect(problem: Problem, method: str, tol: float, guess: Solution | None) -> Solution:
+    if reason := obstacle(problem, method):
+        other = "bvp or collocation" if obstacle(problem, "bvp") is None else "collocation"
+        raise ModelError(f"{NAMES[method]} does not apply: {reason}. Use the method {other}.")
+    start = None if guess is None else inherited(problem, guess)
+    if method == "sweep" or (start is not None and start.costates is not None):
+        return solve_indirect(problem, method, tol, start, "cold" if start is None else "guess")
+    # Newton's method needs costates to start from.
+    if obstacle(problem, "sweep") is None:
+        with suppress(SolveError):
+            rough = solve_indirect(problem, "sweep", 1e-2, start, "cold")
+            return solve_indirect(problem, method, tol, rough.trajectory, "sweep")
+    rough = solve_direct(problem, "collocation", max(tol, 1e-4), guess)
+    return solve_indirect(problem, method, tol, rough.trajectory, "direct")

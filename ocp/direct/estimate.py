@@ -65,6 +65,10 @@ def estimate(problem: Problem, iterate: Iterate, sizes: Sizes, whole: bool = Fal
     first_order = (dt[..., 0] * lagrangian + (shaped(points.lam) * drift).sum(axis=2)).sum(axis=1)
     residual = np.abs(first_order - iterate.costs) + (state_error * costate_error).sum(axis=1)
 
+    # A budget must be met to the tolerance, however low its price.
+    spent = np.abs((dt * integrands).sum(axis=1) - iterate.gains) / sizes.integrals
+    residual += sizes.objective * spent.max(axis=1, initial=0)
+
     best, gap = best_controls(problem, points, sizes, whole)
     slope, curvature = hamiltonian.slopes(points)
     convex = (curvature > 0) & (numbers.every == 0) & numbers.movable

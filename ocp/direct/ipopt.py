@@ -74,7 +74,7 @@ def solver_for(layout: Layout, settings: Settings, kept: dict[Any, Solver]) -> S
     """The solver of a layout, from `kept` if it was used lately."""
     positions = (at.tobytes() for at in (layout.a, layout.b, layout.c))
     key = (layout.blocks, layout.variables, layout.rows, settings, *positions)
-    solver = kept[key] = kept.pop(key, None) or Solver(layout, settings)
+    solver = kept[key] = kept.pop(key) if key in kept else Solver(layout, settings)
     while len(kept) > _KEPT_SOLVERS:
         del kept[next(iter(kept))]
     return solver
@@ -95,12 +95,12 @@ class Solver:
         z_ends = np.cumsum([0, *(element.inputs * count for element, count in blocks)]).tolist()
         y_ends = np.cumsum([0, *(element.outputs * count for element, count in blocks)]).tolist()
         # B is held transposed: multipliers then weigh the outputs by a plain product.
-        patterns, self.nonzeros = zip(
+        found = [
             _pattern(layout.a, z_ends[-1], layout.variables),
             _pattern(layout.b[::-1], y_ends[-1], layout.rows),
             _pattern(layout.c, layout.rows, layout.variables),
-            strict=True,
-        )
+        ]
+        patterns, self.nonzeros = [pair[0] for pair in found], [pair[1] for pair in found]
         sizes = [*(pattern.nnz() for pattern in patterns), z_ends[-1], blocks[0][0].value.nnz_in(1)]
         v, data = ca.MX.sym("v", layout.variables), ca.MX.sym("data", sum(sizes))
         *entries, offsets, p = ca.vertsplit(data, np.cumsum([0, *sizes]).tolist())

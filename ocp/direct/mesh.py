@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ocp.model.batch import Array, call, used
 from ocp.model.problem import Problem
-from ocp.model.switching import distinct, formula_switches, period_starts
+from ocp.model.switching import known_times
 
 Integers = NDArray[np.int64]
 
@@ -49,16 +49,6 @@ def graded(count: int) -> Array:
     return np.asarray(0.15 * s + 0.85 * (1 - np.cos(np.pi * s**0.85)) / 2)
 
 
-def known_times(problem: Problem, inputs: Array, end: float) -> Array:
-    """The times before `end` at which the mesh must have a break."""
-    numbers = problem.numbers
-    times = [
-        formula_switches(problem.equations, inputs, numbers.start, end),
-        period_starts(numbers, end),
-    ]
-    return distinct(np.concatenate(times), numbers.start, end)
-
-
 def has_free_end(problem: Problem) -> bool:
     """Whether the optimiser chooses the final time."""
     equations = problem.equations
@@ -69,7 +59,10 @@ def first_mesh(problem: Problem, inputs: Array, shares: Array, degree: int) -> M
     """Breaks at `shares` of the horizon, and at the known switches."""
     numbers = problem.numbers
     start, end = call(problem.equations.constants, inputs)[1]
-    known, loose = known_times(problem, inputs, end), start + shares * (end - start)
+    known, loose = (
+        known_times(problem.equations, numbers, inputs, end),
+        start + shares * (end - start),
+    )
     room = np.minimum(np.diff(loose)[1:], np.diff(loose)[:-1]) / 3
     apart = np.abs(loose[1:-1, None] - known).min(axis=1, initial=np.inf) > room
     breaks = np.concatenate([[start], np.union1d(known, loose[1:-1][apart]), [end]])
@@ -78,7 +71,10 @@ def first_mesh(problem: Problem, inputs: Array, shares: Array, degree: int) -> M
     if has_free_end(problem):
         kinds[-1] = MOVING
         later = known_times(
-            problem, inputs, end + max(end - start, 2 * numbers.every.max(initial=0))
+            problem.equations,
+            numbers,
+            inputs,
+            end + max(end - start, 2 * numbers.every.max(initial=0)),
         )
         latest = later[later >= end - 1e-9 * (end - start)].min(initial=np.inf)
     shapes = np.where(numbers.movable, np.where(numbers.every > 0, 1, degree), LOWER)

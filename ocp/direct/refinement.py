@@ -102,7 +102,7 @@ class Run:
             self.tol
         )
         return bool(
-            resolved and settled and found.gap[fixed].sum() > 0.5 * self.tol and len(fixed) > 150
+            resolved and settled and found.gap[fixed].sum() > 0.5 * self.tol and fixed.size > 150
         )
 
     def _whole_range(self, iterate: Iterate, found: Estimate) -> Estimate:

@@ -53,7 +53,8 @@ class Shooting(Scheme):
         u = ca.SX.sym("u", len(e.controls), self.degree)
         gained, rows, states = ca.SX.zeros(rates.size1_out(0)), [], []
         for node, (first, last) in enumerate(zip(rule.support[:-1], rule.nodes, strict=True)):
-            h, slopes = width * (last - first), []
+            h = width * (last - first)
+            slopes: list[ca.SX] = []
             for stage in _STAGES:
                 s = first + (last - first) * sum(stage)
                 y = gained + h * ca.mtimes(ca.hcat(slopes), ca.DM(stage)) if stage else gained

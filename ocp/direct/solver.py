@@ -1,22 +1,20 @@
-"""The direct solve from start to finish: guesses are tried in turn until one leads to an optimum."""
+"""The direct solve: guesses are tried in turn until one leads to an optimum."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from ocp.direct import guess as guesses
 from ocp.direct.collocation import Collocation
 from ocp.direct.estimate import Estimate
-from ocp.direct.mesh import Mesh, first_mesh, graded, has_free_end
+from ocp.direct.mesh import Mesh, first_mesh, graded
 from ocp.direct.refinement import Run, Stalled
 from ocp.direct.scheme import Scheme
 from ocp.direct.shooting import Shooting
 from ocp.direct.structure import solve_switching
 from ocp.direct.transcription import Iterate
-from ocp.model.batch import Array
 from ocp.model.hamiltonian import hamiltonian_of
 from ocp.model.problem import Problem
 from ocp.solution.activity import switching_controls

@@ -8,6 +8,7 @@ arcs, and on singular arcs it is a polynomial of lower degree than the state.
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -90,7 +91,7 @@ def _labels(problem: Problem, survey: Iterate, control: int) -> tuple[Array, Arr
 def _unclear(problem: Problem, survey: Iterate, switching: Array) -> Array:
     """The steps at a junction."""
     unclear = np.zeros(len(survey.mesh.widths), dtype=bool)
-    for control in np.flatnonzero(switching):
+    for control in np.flatnonzero(switching).tolist():
         labels = _labels(problem, survey, control)[0]
         change = labels[1:] != labels[:-1]
         unclear[1:] |= change
@@ -161,7 +162,7 @@ def _without_empty_phases(run: Run, iterate: Iterate) -> Iterate:
         mesh = iterate.mesh
         anchors = np.flatnonzero(mesh.kinds != LOOSE)
         keep = np.ones(len(mesh.breaks), dtype=bool)
-        for first, last in zip(anchors[:-1], anchors[1:], strict=True):
+        for first, last in itertools.pairwise(anchors):
             if mesh.breaks[last] - mesh.breaks[first] < 10 * SHORTEST_PHASE * np.ptp(mesh.breaks):
                 if mesh.kinds[last] == MOVING and last != anchors[-1]:
                     keep[first + 1 : last + 1] = False

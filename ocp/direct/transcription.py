@@ -11,7 +11,7 @@ from ocp.direct.ipopt import Settings
 from ocp.direct.mesh import FIXED, LOOSE, LOWER, MOVING, UPPER, Integers, Mesh
 from ocp.direct.program import OBJECTIVE, Point, Program
 from ocp.direct.scheme import Scheme
-from ocp.model.batch import Array, column, used
+from ocp.model.batch import Array, call, column, used
 from ocp.model.hamiltonian import hamiltonian_of
 from ocp.model.problem import Problem
 from ocp.solution.curve import Curve, flat, lagrange, lobatto, times_in
@@ -29,6 +29,7 @@ class Iterate:
     mesh: Mesh
     objective: float
     costs: Array
+    gains: Array  # (intervals, integrals)
     binding: Array  # (intervals, path rows)
     converged: bool
     status: str
@@ -73,10 +74,10 @@ class _Transcription:
         self.add_path_rows()
         self.add_ends()
 
-    def sample(self, curve: Curve, s: Array, intervals: Array | slice = slice(None)) -> Array:
+    def sample(self, curve: Curve, s: Array) -> Array:
         """A curve of the guess at `s` in the intervals, its horizon stretched to the mesh's."""
         breaks, theirs = self.mesh.breaks, curve.breaks
-        t = times_in(breaks, s)[intervals]
+        t = times_in(breaks, s)
         stretched = theirs[0] + (t - breaks[0]) * (theirs[-1] - theirs[0]) / (
             breaks[-1] - breaks[0]
         )
@@ -107,7 +108,7 @@ class _Transcription:
         for shape in np.unique(mesh.shapes[mesh.shapes > 0]).tolist():
             support = self.scheme.rule.nodes if shape == mesh.degree else lobatto(shape)
             # By control first, so that the intervals of one period follow each other.
-            i, k = np.nonzero(mesh.shapes.T == shape)
+            i, k = np.nonzero(shape == mesh.shapes.T)
             new = ~self.continued[k, i]
             unknowns = self.program.variables(
                 self.sample(self.guess.controls, support)[k[new], :, i[new]],
@@ -159,7 +160,9 @@ class _Transcription:
         self.program.offset(inputs[..., 0], t)
         self.program.offset(inputs[..., 1], widths)
         if self.moving:
-            phase = np.searchsorted(self.anchor_times, self.mesh.breaks[:-1][wanted], "right") - 1
+            phase = (
+                np.searchsorted(self.anchor_times, self.mesh.breaks[:-1][wanted], side="right") - 1
+            )
             length = np.diff(self.anchor_times)[phase, None]
             share = (t - self.anchor_times[phase, None]) / length
             for side, weight, sign in ((phase, 1 - share, -1), (phase + 1, share, 1)):
@@ -280,6 +283,8 @@ class _Transcription:
         breaks = self.mesh.breaks + np.interp(self.mesh.breaks, self.anchor_times, shifts)
         inputs = self.numbers.inputs.copy()
         inputs[self.free] = v[self.w]
+        if point.converged:
+            v[self.x[0, 0]] = call(self.problem.equations.constants, inputs)[0]
         taken = point.inputs[self.inputs]
         x = scheme.node_states(v[self.x], taken, self.fixed)
         size = x.shape[2]
@@ -311,6 +316,7 @@ class _Transcription:
             replace(self.mesh, breaks=breaks),
             float(point.rows[OBJECTIVE]),
             costs,
+            scheme.weights @ point.outputs[self.gains],
             binding,
             point.converged,
             point.status,
@@ -328,6 +334,6 @@ class _Transcription:
         free = (self.mesh.shapes == self.mesh.degree)[:, None]
         for bound, inward in ((numbers.lower, 1), (numbers.upper, -1)):
             distance = inward * (u - bound)
-            close = free & (distance < 1e-4 * self.sizes.controls)
+            close = free & (distance < 2e-3 * self.sizes.controls)
             u = np.where(close & (inward * (law - bound) < 0.01 * distance), bound, u)
         return Curve.through(trajectory.breaks, nodes, u)

@@ -160,7 +160,7 @@ def check_start(tables: Tables, bolza: Bolza, numbers: Numbers, origin: Origin) 
     broken = ~np.isfinite(bolza.along(*at)[0]).any(axis=0)
     if broken.any():
         name = equations.states[int(broken.argmax())]
-        outputs = np.isfinite(equations.outputs(*at)[0]).any(axis=0)
+        outputs = np.isfinite(equations.outputs(*at)[0]).sum(axis=0)
         uses = tables.dynamics[name].formula.names
         guilty = [n for n, ok in zip(equations.definitions, outputs, strict=True) if not ok]
         through = next((f", through the definition '{n}'" for n in guilty if n in uses), "")

@@ -115,7 +115,7 @@ class Problem:
             places.add((table, name))
             same_graph &= self._same_graph(table, old, new)
         updates: dict[str, Any] = {
-            table: replace(tables.time, **entries)
+            table: replace(tables.time, end=entries["end"])
             if table == "time"
             else Named({**getattr(tables, table), **entries})
             for table, entries in changed.items()

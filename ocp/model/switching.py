@@ -56,6 +56,12 @@ def period_starts(numbers: Numbers, end: float) -> Array:
     return distinct(np.concatenate([[], *times]), numbers.start, end)
 
 
+def known_times(equations: Equations, numbers: Numbers, inputs: Array, end: float) -> Array:
+    """The switches and the starts of periods before `end`."""
+    times = [formula_switches(equations, inputs, numbers.start, end), period_starts(numbers, end)]
+    return distinct(np.concatenate(times), numbers.start, end)
+
+
 def distinct(times: Array, start: float, end: float) -> Array:
     """The sorted times strictly inside (start, end), less those that differ only by rounding."""
     close = 1e-10 * (end - start)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,7 +53,7 @@ class Constraint:
 def runs(labels: Array) -> list[tuple[int, int]]:
     """The (first, past the last) positions of each stretch of equal labels."""
     edges = [0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist(), len(labels)]
-    return list(zip(edges[:-1], edges[1:], strict=True))
+    return list(itertools.pairwise(edges))
 
 
 def contacts(problem: Problem, trajectory: Trajectory, tol: float) -> list[list[Span]]:

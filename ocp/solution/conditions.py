@@ -29,11 +29,12 @@ def integrals(problem: Problem, trajectory: Trajectory) -> Array:
     return np.asarray(weights @ problem.bolza.along(*trajectory.path(s, problem.numbers))[2])
 
 
-def at_end(problem: Problem, trajectory: Trajectory) -> list[Array]:
+def at_end(problem: Problem, trajectory: Trajectory, q: Array | None = None) -> list[Array]:
     """The terminal cost, the end rows, and the Lagrangian's slopes by x(T), by q and by p."""
     multipliers = trajectory.multipliers
     nu = np.zeros(len(problem.bolza.end_rows)) if multipliers is None else multipliers.ends
-    given = ([trajectory.final], integrals(problem, trajectory), trajectory.inputs, nu)
+    q = integrals(problem, trajectory) if q is None else q
+    given = ([trajectory.final], q, trajectory.inputs, nu)
     return [values[0] for values in problem.bolza.at_end(*given)]
 
 

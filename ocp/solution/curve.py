@@ -51,7 +51,12 @@ class Curve:
 
 @cache
 def _inverse_vandermonde(nodes: tuple[float, ...]) -> Array:
-    return np.linalg.inv(np.vander(nodes, increasing=True))
+    inverse = np.linalg.inv(np.vander(nodes, increasing=True))
+    if nodes[0] == 0:
+        inverse[0] = np.eye(len(nodes))[
+            0
+        ]  # exactly, so that a value given at 0 comes back as it is
+    return inverse
 
 
 def lagrange(nodes: Array, s: Array) -> Array:

@@ -35,7 +35,7 @@ def evaluate(problem: Problem, trajectory: Trajectory, formula: Formula, t: Arra
         values = e.batch(inner)(*coarse)[0][:, 0]
         best = int(values.argmax())
         around = coarse[0][[max(best - 2, 0), min(best + 2, len(values) - 1)]]
-        return ca.SX(max(values[best], at(inner, np.linspace(*around, 400)).max()))
+        return ca.SX(max(values[best], at(inner, np.linspace(around[0], around[1], 400)).max()))
 
     totals = {
         "integral": integral,

@@ -17,7 +17,7 @@ from ocp.model.entry import as_formula, read_quantity
 from ocp.model.origin import Origin
 from ocp.model.problem import Problem
 from ocp.named import Named
-from ocp.solution.activity import Arc, Constraint, control_arcs, constraint_reports
+from ocp.solution.activity import Arc, Constraint, constraint_reports, control_arcs
 from ocp.solution.curve import drawing_times
 from ocp.solution.evaluation import evaluate, path_at
 from ocp.solution.samples import Samples
@@ -57,6 +57,7 @@ class Solution:
     status: str = "optimal"
     iterations: int = 0
     others: tuple[Solution, ...] = ()
+    began: str = "cold"  # what an indirect method started from: cold, guess, sweep or direct
 
     @cached_property
     def objective(self) -> float:

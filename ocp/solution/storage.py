@@ -37,6 +37,7 @@ def _to_data(solution: Solution) -> dict[str, Any]:
         "objective": solution.reported,
         "error": solution.error,
         "iterations": solution.iterations,
+        "began": solution.began,
         "inputs": dict(
             zip(solution.problem.equations.inputs, trajectory.inputs.tolist(), strict=True)
         ),
@@ -131,4 +132,5 @@ def _from_data(problem: Problem, data: dict[str, Any]) -> Solution:
         str(data["status"]),
         int(data["iterations"]),
         tuple(_from_data(problem, other) for other in data["others"]),
+        str(data["began"]),
     )

@@ -1,0 +1,54 @@
+"""The commands `models` and `new`."""
+
+from __future__ import annotations
+
+import json
+import os
+import shlex
+from pathlib import Path
+
+import click
+
+import ocp
+from ocp.errors import ModelError
+from ocp.files import read_text, write_text
+from ocp.model import catalogue
+from ocp.model.reading import MAX_FILE_SIZE
+from ocp.present.blocks import Table, as_text
+
+_json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+
+
+@click.command()
+@_json_option
+def models(as_json: bool) -> None:
+    """List the models in the catalogue."""
+    entries, rows = [], []
+    for name in ocp.models():
+        problem = ocp.load(name)
+        tables = problem.tables
+        lists = {
+            key: list(getattr(problem, key))
+            for key in ("states", "controls", "scenarios", "strategies", "assumed")
+        }
+        entries.append({"name": name, "title": tables.title, "source": tables.source, **lists})
+        rows.append((name, f"{tables.title} ({tables.source})"))
+        rows += [("", f"{key}: {', '.join(names)}") for key, names in lists.items() if names]
+    click.echo(json.dumps({"models": entries}) if as_json else as_text([Table((), rows)]))
+
+
+@click.command()
+@click.argument("name")
+@click.option("--like", metavar="MODEL", help="Copy this model instead of the template.")
+@_json_option
+def new(name: str, like: str | None, as_json: bool) -> None:
+    """Write NAME.toml: a commented model that solves as it is."""
+    path = Path(name if name.lower().endswith(".toml") else f"{name}.toml")
+    if os.path.lexists(path):
+        raise ModelError(f"{path} exists already. Choose another name, or remove the file.")
+    source = Path(__file__).with_name("template.toml") if like is None else catalogue.locate(like)
+    text = read_text(source, MAX_FILE_SIZE)
+    catalogue.load_text(text, str(source))
+    write_text(path, text)
+    message = f"Wrote {path}. Edit it, then run: ocp verify {shlex.quote(str(path))}"
+    click.echo(json.dumps({"path": str(path)}) if as_json else message)

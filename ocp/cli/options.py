@@ -1,0 +1,156 @@
+"""Options that several commands share. Each decorator hands its command a finished object."""
+
+from __future__ import annotations
+
+import functools
+import math
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ocp.cli.output import Output
+from ocp.errors import ModelError
+from ocp.model.catalogue import load
+from ocp.model.entry import read_quantity
+from ocp.model.origin import Origin
+from ocp.model.problem import Problem
+
+Command = Callable[..., Any]
+
+
+def stacked(command: Command, *decorators: Callable[[Command], Command]) -> Command:
+    """Apply Click decorators in the order in which the help shows them."""
+    for decorator in reversed(decorators):
+        command = decorator(command)
+    return command
+
+
+def takes_problem(command: Command) -> Command:
+    """MODEL, --scenario, --strategy, --set and --constraint become the argument `problem`."""
+
+    @functools.wraps(command)
+    def run(
+        model: str,
+        scenario: str | None,
+        strategy: str | None,
+        settings: tuple[str, ...],
+        constraints: tuple[str, ...],
+        **others: Any,
+    ) -> Any:
+        problem = _model_or_saved(model)
+        problem = problem if scenario is None else problem.scenario(scenario)
+        problem = problem if strategy is None else problem.strategy(strategy)
+        if settings:
+            values = assignments(settings, "--set")
+            problem = problem.with_values({name: _range_or_text(v) for name, v in values.items()})
+        if constraints:
+            problem = problem.subject_to(_named(constraints, problem))
+        return command(problem=problem, **others)
+
+    return stacked(
+        run,
+        click.argument("model"),
+        click.option("--scenario", metavar="NAME", help="Use one of the model's scenarios."),
+        click.option("--strategy", metavar="NAME", help="Use only the controls of one strategy."),
+        click.option(
+            "--set",
+            "settings",
+            metavar="NAME=VALUE",
+            multiple=True,
+            help="Set a parameter, an initial value or `end`, or hold a control constant. VALUE is "
+            "a number, a formula or [LOW,HIGH]. Repeatable.",
+        ),
+        click.option(
+            "--constraint",
+            "constraints",
+            metavar='"NAME: FORMULA"',
+            multiple=True,
+            help='Add a constraint, such as "beds: I <= 0.1". Repeatable.',
+        ),
+    )
+
+
+def gives_output(command: Command) -> Command:
+    """--json, --out and --figure-format become the argument `output`; long work shows progress."""
+
+    @functools.wraps(command)
+    def run(as_json: bool, out: Path | None, figure_format: str, **others: Any) -> Any:
+        with Output(as_json, out, figure_format) as output:
+            return command(output=output, **others)
+
+    return stacked(
+        run,
+        click.option("--json", "as_json", is_flag=True, help="Print one JSON object."),
+        click.option(
+            "--out",
+            type=click.Path(file_okay=False, path_type=Path),
+            metavar="DIR",
+            help="Write CSV, JSON and figures into this folder.",
+        ),
+        click.option(
+            "--figure-format",
+            type=click.Choice(["png", "pdf", "svg"], case_sensitive=False),
+            default="png",
+            help="The format of figures in --out.",
+        ),
+    )
+
+
+def tol_option(default: float = 1e-6) -> Callable[[Command], Command]:
+    """--tol."""
+    return click.option(
+        "--tol", type=float, default=default, show_default=True, help="Relative tolerance."
+    )
+
+
+def number(text: str, option: str) -> float:
+    """A number, which may be typed as a formula without names, such as 1/12."""
+    with Origin(option).at():
+        value = read_quantity(text, ())
+    if not isinstance(value, float) or not math.isfinite(value):
+        raise ModelError(f"{option}: {text!r} is not a finite number. Give one, such as 0.5.")
+    return value
+
+
+def assignments(items: Iterable[str], option: str) -> dict[str, str]:
+    """NAME=VALUE items as a mapping."""
+    found = {}
+    for item in items:
+        name, equals, value = item.partition("=")
+        if not (equals and name.strip() and value.strip()):
+            raise ModelError(f"{option} {item[:60]!r} lacks a name or a value. Write NAME=VALUE.")
+        found[name.strip()] = value.strip()
+    return found
+
+
+def is_saved(model: str) -> bool:
+    """Whether MODEL names a saved solution, which then stands for the problem in it."""
+    return model.lower().endswith(".json")
+
+
+def _model_or_saved(model: str) -> Problem:
+    if not is_saved(model):
+        return load(model)
+    from ocp.solution.storage import load_solution
+
+    return load_solution(model).problem
+
+
+def _range_or_text(value: str) -> str | list[str]:
+    bounds = re.fullmatch(r"\[([^,]+),([^,]+)\]", value)
+    return [bound.strip(" \"'") for bound in bounds.groups()] if bounds else value
+
+
+def _named(constraints: Iterable[str], problem: Problem) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for item in constraints:
+        name, _, formula = (part.strip() for part in item.rpartition(":"))
+        count = len(problem.tables.constraints) + len(found)
+        name = name or f"constraint{count + 1}"
+        if name in found:
+            raise ModelError(f"--constraint: the name '{name}' is given twice. Rename one.")
+        found[name] = formula
+    return found

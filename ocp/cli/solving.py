@@ -1,0 +1,140 @@
+"""The commands `simulate`, `solve` and `verify`."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import click
+
+import ocp
+from ocp.cli.options import (
+    Command,
+    gives_output,
+    is_saved,
+    number,
+    stacked,
+    takes_problem,
+    tol_option,
+)
+from ocp.cli.output import Output
+from ocp.errors import ModelError
+from ocp.model.problem import Problem
+from ocp.present.views import solution as views
+from ocp.solution.solution import Solution
+
+_SOLVER_OPTIONS = ("method", "every", "starts", "guess")
+
+
+def _times(_: click.Context, __: click.Parameter, text: str | None) -> list[float] | None:
+    return None if text is None else [number(part, "--at") for part in text.rstrip(", ").split(",")]
+
+
+_at_option = click.option(
+    "--at", metavar="T,T", callback=_times, help="Report values at these times."
+)
+
+
+def _solves(command: Command) -> Command:
+    """The problem and the solver's options become the argument `solution`."""
+
+    @functools.wraps(command)
+    def run(
+        problem: Problem,
+        method: str,
+        every: str | None,
+        starts: int,
+        seed: int,
+        guess: str | None,
+        tol: float,
+        **others: Any,
+    ) -> Any:
+        if every is not None:
+            if not problem.controls:
+                raise ModelError("--every: the model has no controls to hold. Remove the option.")
+            problem = problem.with_values({name: {"every": every} for name in problem.controls})
+        start = None if guess is None else ocp.load_solution(guess)
+        solution = _saved_to_verify(problem, tol) or ocp.solve(
+            problem, method, tol, start, starts=starts, seed=seed
+        )
+        return command(solution=solution, **others)
+
+    return stacked(
+        run,
+        click.option(
+            "--method",
+            default="collocation",
+            metavar="M",
+            help="collocation (the default), shooting, sweep or bvp.",
+        ),
+        tol_option(),
+        click.option("--every", metavar="DT", help="Hold every control over periods this long."),
+        click.option("--starts", default=1, metavar="N", help="Try N starts and keep the best."),
+        click.option("--seed", default=0, metavar="S", help="The seed of those starts."),
+        click.option("--guess", metavar="FILE", help="Start from a saved solution."),
+        _at_option,
+    )
+
+
+def _saved_to_verify(problem: Problem, tol: float) -> Solution | None:
+    """`verify run.json` checks that very solution, unless an option asks for another."""
+    context = click.get_current_context()
+    if context.command.name != "verify" or not is_saved(context.params["model"]):
+        return None
+    given = {
+        name
+        for name in (*_SOLVER_OPTIONS, "tol")
+        if context.get_parameter_source(name) is not click.core.ParameterSource.DEFAULT
+    }
+    saved = ocp.load_solution(context.params["model"])
+    return saved if saved.problem == problem and not given else None
+
+
+def _write(output: Output, name: str, solution: Solution) -> None:
+    if output.folder is not None:
+        solution.save(output.path(f"{name}.json"))
+        solution.to_csv(output.path(f"{name}.csv"))
+
+
+@click.command()
+@takes_problem
+@tol_option(1e-8)
+@_at_option
+@gives_output
+def simulate(problem: Problem, tol: float, at: list[float] | None, output: Output) -> None:
+    """Integrate MODEL with its controls off, or held constant with --set."""
+    solution = ocp.simulate(problem, tol=tol)
+    _write(output, "simulation", solution)
+    output.figure("simulation", solution)
+    output.finish("summary", views.solution_blocks(solution, at), views.solution_data(solution, at))
+
+
+@click.command()
+@takes_problem
+@gives_output
+@_solves
+def solve(solution: Solution, at: list[float] | None, output: Output) -> None:
+    """Find the optimal controls of MODEL."""
+    _write(output, "solution", solution)
+    output.figure("solution", solution)
+    output.finish("summary", views.solution_blocks(solution, at), views.solution_data(solution, at))
+
+
+@click.command()
+@takes_problem
+@gives_output
+@_solves
+def verify(solution: Solution, at: list[float] | None, output: Output) -> int:
+    """Solve MODEL, and check the result against Pontryagin's principle.
+
+    MODEL may be a saved solution (.json), which is then checked as it stands.
+    """
+    result = ocp.verify(solution)
+    _write(output, "solution", solution)
+    if result.indirect is not None:
+        _write(output, "indirect", result.indirect)
+    output.figure("verification", result)
+    output.finish(
+        "verification", views.verification_blocks(result, at), views.verification_data(result, at)
+    )
+    return 0 if result.passed else 1

@@ -1,0 +1,1 @@
+"""Threshold analysis: R0, equilibria, stability, bifurcation and sensitivity indices."""

@@ -1,0 +1,1 @@
+"""Indirect methods: solve the optimality system of Pontryagin's principle."""

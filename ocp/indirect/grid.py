@@ -1,0 +1,115 @@
+"""The grid of the indirect methods: cubic curves on it, their error, and its refinement.
+
+Each step has three points: its start, its middle and its end.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocp.model.batch import Array
+from ocp.model.hamiltonian import hamiltonian_of
+from ocp.model.problem import Problem
+from ocp.model.switching import formula_switches
+from ocp.solution.conditions import best_controls
+from ocp.solution.curve import Curve, gauss, subdivide
+from ocp.solution.sizes import Sizes, costate_sizes
+from ocp.solution.trajectory import Trajectory
+
+POINTS = np.array([0.0, 0.5, 1.0])
+SIMPSON = np.array([1.0, 4.0, 1.0]) / 6
+MAX_STEPS = 20_000
+
+
+class NotConverged(Exception):
+    """An indirect method gave up. `last` is its last iterate, if it has a usable one."""
+
+    def __init__(self, reason: str, last: Trajectory | None = None) -> None:
+        super().__init__(reason)
+        self.last = last
+
+
+@dataclass(frozen=True, eq=False)
+class Extremal:
+    """A solution of the optimality system, for the minimised form of the problem."""
+
+    trajectory: Trajectory
+    objective: float
+    error: float
+    iterations: int
+
+
+def with_switches(problem: Problem, inputs: Array, grid: Array) -> Array:
+    """The grid with a node at each known switch."""
+    known = formula_switches(problem.equations, inputs, grid[0], grid[-1])
+    apart = np.abs(grid[:, None] - known).min(axis=1, initial=np.inf) > 1e-9 * np.ptp(grid)
+    return np.union1d(grid[apart], known)
+
+
+def hermite(grid: Array, values: Array, slopes: Array) -> Curve:
+    """The cubic with these values and slopes, (steps, 2, size), at the ends of each step."""
+    start, rise = values[:, 0], values[:, 1] - values[:, 0]
+    first, last = np.moveaxis(slopes * np.diff(grid)[:, None, None], 1, 0)
+    terms = [start, first, 3 * rise - 2 * first - last, first + last - 2 * rise]
+    return Curve(grid, np.stack(terms, axis=1))
+
+
+def measure(
+    problem: Problem,
+    trajectory: Trajectory,
+    costs: Array,
+    sizes: Sizes,
+    tol: float,
+    settled: bool = True,
+) -> tuple[float, Array]:
+    """The objective's relative error, and into how many pieces to split each step to meet `tol`.
+
+    `costs` is each step's integral of the running cost and the priced integrands. The error is
+    the amount by which it misses the action, the integral of H - costate·dx/dt, on the curves.
+    The distance of the controls from their law counts only once they have `settled`.
+    """
+    s, weights = gauss(4)
+    dt = np.outer(np.diff(trajectory.breaks), weights)[:, :, None]
+    points, (costates, multipliers) = trajectory.points(s, problem.numbers), trajectory.duals
+
+    def shaped(values: Array) -> Array:
+        return values.reshape(len(dt), len(s), -1)
+
+    f, adjoint, running, integrands, _ = map(shaped, hamiltonian_of(problem.bolza).system(*points))
+    drift = dt * (f - trajectory.states.slope(s))
+    action = dt[..., 0] * (running[..., 0] + integrands @ multipliers.integrals)
+    action += (shaped(points.lam) * drift).sum(axis=2)
+    best, gap = (
+        best_controls(problem, points, sizes, False) if settled else (points.u, 0 * points.t)
+    )
+    errors = (
+        np.abs(action.sum(axis=1) - costs) + (dt * shaped(gap)).sum(axis=(1, 2))
+    ) / sizes.objective
+
+    def curve_error(residual: Array, size: Array) -> Array:
+        # A step's miss at its end is carried on by all later steps; one in its middle is not.
+        partial = np.abs(np.cumsum(residual, axis=1)) / size
+        return np.asarray(partial.max(axis=(1, 2)) + len(dt) * partial[:, -1].max(axis=1) / 2)
+
+    root = np.sqrt(tol)
+    control_miss = (dt * shaped(np.abs(best - points.u))) / (sizes.controls * dt.sum())
+    added = np.array(
+        [errors / (0.4 * tol), control_miss.sum(axis=1).max(axis=1, initial=0) / (0.1 * root)]
+    )
+    local = np.maximum(
+        curve_error(drift, sizes.states),
+        curve_error(dt * (adjoint - costates.slope(s)), costate_sizes(trajectory, sizes)),
+    ) / (0.1 * root)
+    if local.max() <= 1 and added.sum(axis=1).max() <= 1:
+        return float(errors.sum()), np.ones(len(dt), dtype=int)
+    excess = np.nan_to_num(2 * np.maximum(local, len(dt) * added.max(axis=0)), nan=16.0)
+    return float(errors.sum()), np.ceil(excess**0.25).clip(1, 8).astype(int)
+
+
+def finer(grid: Array, pieces: Array, last: Trajectory | None) -> Array:
+    """The grid with its steps split, unless that makes too many."""
+    if pieces.sum() > MAX_STEPS or np.diff(grid)[pieces > 1].max() < 1e-12 * np.ptp(grid):
+        raise NotConverged(f"{MAX_STEPS:,} steps do not reach the tolerance", last)
+    return subdivide(grid, pieces)

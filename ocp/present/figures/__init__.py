@@ -1,0 +1,1 @@
+"""For each kind of result, a module with `draw(result, axes=None)`."""

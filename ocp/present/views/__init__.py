@@ -1,0 +1,1 @@
+"""For each kind of result, its tables and its JSON."""

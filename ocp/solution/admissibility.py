@@ -1,0 +1,84 @@
+"""Two ways in which a solver's optimum can fail to be one of the problem as written."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.errors import SolveError
+from ocp.model.batch import Array, column, used
+from ocp.solution.conditions import at_end
+from ocp.solution.evaluation import path_at
+from ocp.solution.sizes import sizes_of
+from ocp.solution.solution import Solution
+
+
+def check_admissible(solution: Solution) -> None:
+    """Raise a `SolveError` if the solution rests on a jump in the states, or on a false peak."""
+    if fault := _state_jump(solution) or _false_peak(solution):
+        raise SolveError(fault, replace(solution, status="failed"))
+
+
+def _state_jump(solution: Solution) -> str | None:
+    """Where the dynamics jump with the state, so do the costates, and no derivative shows it.
+
+    Direct and indirect methods would then agree on the same wrong answer.
+    """
+    problem, trajectory, equations = (
+        solution.problem,
+        solution.trajectory,
+        solution.problem.equations,
+    )
+    if not equations.jumps:
+        return None
+    gaps = column(equations.jumps)
+    gaps = equations.batch(
+        gaps[np.flatnonzero(used(gaps, column([equations.x, equations.u]))).tolist()]
+    )
+
+    def sides(t: Array) -> Array:
+        return np.asarray(gaps(*path_at(problem, trajectory, t))[0] > 0)
+
+    def rates(t: Array) -> Array:
+        return np.hstack(problem.bolza.along(*path_at(problem, trajectory, t)))
+
+    grid = trajectory.path(np.linspace(0.01, 0.99, 20), problem.numbers)[0]
+    before = sides(grid)
+    where, which = np.nonzero(before[1:] != before[:-1])
+    if not len(where):
+        return None
+    low, high = grid[where], grid[where + 1]
+    for _ in range(40):
+        middle = (low + high) / 2
+        same = sides(middle)[np.arange(len(which)), which] == before[where, which]
+        low, high = np.where(same, middle, low), np.where(same, high, middle)
+    jumps = (np.abs(rates(high) - rates(low)) > 1e-4 * np.abs(rates(grid)).max(axis=0)).any(axis=1)
+    if not jumps.any():
+        return None
+    return (
+        f"At t = {low[jumps][0]:.6g} a condition on a state or a control makes a formula jump, and "
+        "no optimum can be trusted across such a jump. Smooth it, as in "
+        "(1 + tanh((I - level)/width))/2 for if(I > level, 1, 0)."
+    )
+
+
+def _false_peak(solution: Solution) -> str | None:
+    """A peak is a level that the path stays under, which is right only if lower is better."""
+    problem, trajectory = solution.problem, solution.trajectory
+    count = len(problem.equations.peaks)
+    if not count:
+        return None
+    excess = problem.bolza.along(*trajectory.path(np.linspace(0, 1, 41), problem.numbers))[3]
+    inputs = trajectory.inputs.copy()
+    inputs[-count:] += excess[:, [row.auxiliary for row in problem.bolza.path_rows]].max(axis=0)
+    sizes, true = sizes_of(problem, trajectory), replace(trajectory, inputs=inputs)
+    (claimed, *_), (terminal, ends, *_) = at_end(problem, trajectory), at_end(problem, true)
+    ends = np.where([row.equality for row in problem.bolza.end_rows], np.abs(ends), ends)
+    limit = np.sqrt(solution.tol)
+    if abs(terminal - claimed)[0] <= limit * sizes.objective and (ends <= limit * sizes.ends).all():
+        return None
+    return (
+        "A peak(...) is pushed upwards here, but it can only be minimised or limited from above. "
+        "To ask for a high value, use final(...) with a free final time."
+    )

@@ -1,0 +1,1 @@
+"""Studies that take many solves or data: strategies, scans, uncertainty and fitting."""

@@ -1,0 +1,1 @@
+"""Readable formulas, by SymPy. Nothing numerical depends on them."""
