@@ -1,0 +1,95 @@
+"""Names and prose in LaTeX that pdflatex compiles, whatever the user typed."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+
+_SMALL = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon phi chi psi omega"
+)
+_CAPITAL = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+_LETTERS = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
+_WORDS = f"{_SMALL} {_CAPITAL}".split()
+_GREEK = {
+    **{word: f"\\{word}" for word in (*_WORDS, "varepsilon", "varphi", "vartheta", "varrho")},
+    **{letter: f"\\{word}" for letter, word in zip(_LETTERS, _WORDS, strict=True)},
+}
+# A letter, then what may be its subscript: beta1, betaH, u1max, b_s, βh.
+_INDEXED = re.compile(
+    rf"({'|'.join(word for word in _GREEK if word.isascii())})(?:_(.+)|([0-9A-Z].*))?"
+    rf"|([{_LETTERS}])(?:_(.+)|([^_].*))?|([A-Za-z])(?:_(.+)|([0-9].*))?"
+)
+_SPECIAL = {
+    **{c: f"\\{c}" for c in "#$%&_{}"},
+    **{"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"},
+    **{"–": "--", "—": "---", "−": "-", "’": "'", "‘": "`", "“": "``", "”": "''"},
+    **{"ß": r"\ss{}", "ø": r"\o{}", "Ø": r"\O{}", "ł": r"\l{}", "æ": r"\ae{}"},
+}
+_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030c\u0327\u030a", "`'^~\"vcr", strict=True))
+
+
+def letters(names: Iterable[str]) -> dict[str, str]:
+    """The LaTeX of each name. Names that would look alike, as S1 and S_1 would, are spelt out."""
+    found = {name: letter(name) for name in names}
+    counts = Counter(found.values())
+    return {name: tex if counts[tex] == 1 else _word(name, True) for name, tex in found.items()}
+
+
+def letter(name: str, depth: int = 0) -> str:
+    """One name, with a Greek letter and a subscript where it has them."""
+    match = _INDEXED.fullmatch(name)
+    if match is None or depth > 2:
+        return _word(name)
+    head, *tail = (group for group in match.groups() if group)
+    head = _GREEK.get(head, head)
+    if not tail:
+        return head
+    if numbered := re.fullmatch(r"([0-9]+)_?(.*)", tail[0]):
+        digits, rest = numbered.groups()
+        return f"{head}_{{{digits}{',' + letter(rest, depth + 1) if rest else ''}}}"
+    return f"{head}_{{{letter(tail[0], depth + 1)}}}"
+
+
+def _word(name: str, literal: bool = False) -> str:
+    def character(c: str) -> str:
+        if c in _GREEK:
+            return f"{{{_GREEK[c]}}}"
+        return c if c.isascii() and c.isalnum() else r"\_" if c == "_" else f"\\text{{{prose(c)}}}"
+
+    indexed = None if literal else re.fullmatch(r"([A-Za-z]+)_?([0-9]+)", name)
+    if indexed:
+        return f"\\mathrm{{{indexed[1]}}}_{{{indexed[2]}}}"
+    return f"\\mathrm{{{''.join(map(character, name))}}}"
+
+
+def prose(text: str) -> str:
+    """Text as text. A character that the standard fonts lack is shown by its code point."""
+
+    def character(c: str) -> str:
+        base, *marks = unicodedata.normalize("NFKD", c)
+        if c in _SPECIAL:
+            return _SPECIAL[c]
+        if c in _GREEK:
+            return f"${_GREEK[c]}$"
+        if c.isspace() or not c.isprintable():
+            return " "
+        if base.isascii() and base.isalnum() and all(mark in _ACCENTS for mark in marks):
+            return "".join(f"\\{_ACCENTS[mark]}{{" for mark in marks) + base + "}" * len(marks)
+        return c if c.isascii() else f"[U+{ord(c):04X}]"
+
+    return "".join(map(character, text))
+
+
+def breadth(latex: str) -> float:
+    """Roughly how wide a name or a number prints, in widths of an italic letter."""
+    head, _, subscript = (
+        re.sub(r"\\mathrm|\\text|[{}]", "", latex).replace(r"\_", "-").partition("_")
+    )
+    head, subscript = (re.sub(r"\\[A-Za-z]+", "x", part) for part in (head, subscript))
+    wide = sum(c.isupper() or c in "mw" for c in head + subscript)
+    return len(head) + 0.75 * len(subscript.replace("_", "")) + 0.4 * wide
