@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import inspect
+from collections.abc import Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ocp.errors import ModelError
+from ocp.errors import ModelError, suggest
 from ocp.files import PathLike, replacing
 
 if TYPE_CHECKING:
@@ -32,17 +34,35 @@ _DRAWERS = {
 
 
 def plot(result: Any, axes: Any = None, **options: Any) -> Figure:
-    """Draw a result on a new Matplotlib figure, or on the given axes, and return the figure."""
+    """Draw a result on a new Matplotlib figure, or on the given axes, and return the figure.
+
+    A problem gives its flow diagram. Solutions in a list, or in a mapping from their labels, are
+    overlaid. For solutions, `names` chooses the panels and `phase` asks for a phase portrait.
+    """
+    import matplotlib
+
+    from ocp.present.figures.style import SETTINGS
+
     kind = type(result).__name__
+    if kind not in _DRAWERS and isinstance(result, Mapping | list | tuple):
+        kind = "Solution"
     if kind not in _DRAWERS:
         raise ModelError(f"A {kind} cannot be drawn. Give a problem, or a result of this library.")
-    figure: Figure = import_module(f"ocp.present.figures.{_DRAWERS[kind]}").draw(
-        result, axes, **options
-    )
+    draw = import_module(f"ocp.present.figures.{_DRAWERS[kind]}").draw
+    known = list(inspect.signature(draw).parameters.values())[2:]
+    names = [parameter.name for parameter in known]
+    if all(parameter.kind is not parameter.VAR_KEYWORD for parameter in known):
+        for option in options.keys() - names:
+            raise ModelError(f"This figure has no option '{option}'. {suggest(option, names)}")
+    with matplotlib.rc_context(SETTINGS):
+        figure: Figure = draw(result, axes, **options)
     return figure
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
     """Write a figure atomically, in the format that the path's suffix names."""
-    with replacing(path) as scratch:
-        figure.savefig(scratch, format=Path(path).suffix[1:], dpi=150)
+    import matplotlib
+
+    # Journals refuse Type 3 fonts, which are Matplotlib's default in a PDF.
+    with replacing(path) as scratch, matplotlib.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(scratch, format=Path(path).suffix[1:], dpi=200)

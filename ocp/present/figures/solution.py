@@ -1,36 +1,182 @@
-"""States, controls and costates over time."""
+"""One solution, or several overlaid: controls, states and costates over time."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from ocp.present.figures.style import COLOURS, literal, name_label, panels, time_label
+from ocp.errors import ModelError
+from ocp.model.batch import Array
+from ocp.model.problem import Problem
+from ocp.present.figures import phase as portraits
+from ocp.present.figures.curves import Panel, Quantity, choose
+from ocp.present.figures.style import (
+    COLOURS,
+    DASHES,
+    GREY,
+    legend_above,
+    literal,
+    palette,
+    panels,
+    root_figure,
+    time_label,
+)
 from ocp.solution.solution import Solution
 
-
-def draw(solution: Solution, axes: Any = None) -> Figure:
-    """A panel for each control, state and costate."""
-    return overlay({solution.method: solution}, axes)
+PANEL = (2.75, 2.05)  # inches
 
 
-def overlay(solutions: Mapping[str, Solution], axes: Any = None) -> Figure:
-    """The same for several solutions of one model."""
-    first = next(iter(solutions.values()))
-    problem = first.problem
-    wanted = [
-        (kind, n) for kind in ("controls", "states", "costates") for n in getattr(first, kind)
+def draw(
+    result: Any,
+    axes: Any = None,
+    names: Any = None,
+    phase: Sequence[str] | None = None,
+    log: bool = False,
+    columns: int | None = None,
+) -> Figure:
+    """A panel for each of `names`; by default the controls, the states and the costates.
+
+    A name is one of the model's, `lambda_X`, a formula, or "controls", "states", "definitions" or
+    "costates"; names in an inner list share a panel. `phase` gives two or three names to draw
+    against each other instead. `log` puts all but controls and costates on a logarithmic scale.
+    """
+    solutions = _labelled(result)
+    if phase is not None:
+        return portraits.draw(solutions, axes, phase)
+    runs = list(solutions.values())
+    idle = all(one.status == "simulated" and not np.any([*one.controls.values()]) for one in runs)
+    kinds = ["controls"] * (not idle) + ["states"] + ["costates"] * (len(runs) == 1)
+    chosen = choose(runs, names, kinds)
+    if not (columns is None or (isinstance(columns, int) and columns > 0)):
+        raise ModelError(f"columns is {columns!r}. Give a whole number, 1 or more.")
+    shared = any(len(panel) > 1 for panel in chosen)
+    size = (PANEL[0] + 0.6 * shared, PANEL[1]) if len(chosen) > 1 else (4.6, 2.8)
+    figure, made = panels(len(chosen), axes, columns or columns_for(len(chosen), shared), size)
+    # Where curves share a panel, colour tells them apart and only dashes are left for the runs.
+    by_dashes = shared and len(runs) > 1
+    if by_dashes and len(runs) > len(DASHES):
+        raise ModelError(
+            f"Curves that share a panel can be told apart for {len(DASHES)} solutions, not for "
+            f"{len(runs)}. Choose a few `names`, or overlay fewer solutions."
+        )
+    colours = ["black"] * len(runs) if by_dashes else palette(len(runs))
+    dashed = len(runs) <= len(COLOURS)
+    looks = [
+        {"color": colour, "linestyle": DASHES[i % len(DASHES) * dashed]}
+        for i, colour in enumerate(colours)
     ]
-    figure, made = panels(len(wanted), axes)
-    for ax, (kind, name) in zip(made, wanted, strict=True):
-        for i, (label, one) in enumerate(solutions.items()):
-            style = "--" if i else "-"
-            ax.plot(one.t, getattr(one, kind)[name], style, color=COLOURS[i], label=literal(label))
-        title = f"Costate of {name}" if kind == "costates" else name_label(problem, name)
-        ax.set_title(title, fontsize=9)
-        ax.set_xlabel(time_label(problem), fontsize=8)
-    if len(solutions) > 1:
-        made[0].legend(frameon=False, fontsize=8)
+    for ax, panel in zip(made, chosen, strict=True):
+        for one, look in zip(runs, looks, strict=True):
+            _draw_run(ax, one, panel, look)
+        if not ax.lines:
+            raise ModelError(f"A simulation has no costate of {panel[0].name}. Draw a solution.")
+        if log and panel[0].kind not in ("controls", "costates"):
+            _log_scale(ax)
+        label_panel(ax, runs[0].problem, panel)
+    if len(runs) > 1:
+        labels = [literal(label, 40) for label in solutions]
+        legend_above(figure, made[0], [Line2D([], [], **x) for x in looks], labels, axes is None)
     return figure
+
+
+def columns_for(count: int, wide: bool = False) -> int:
+    """The number of columns that leaves the fewest holes."""
+    if count <= 4:
+        return 2 if count == 4 else count
+    return 3 if wide or (count <= 15 and -count % 3 <= -count % 4) else 4
+
+
+def label_panel(ax: Axes, problem: Problem, panel: Panel) -> None:
+    """The title and the axes of a panel, and a key beside it if it has several curves."""
+    ax.set_xlabel(time_label(problem))
+    ax.margins(x=0)
+    if len(panel) == 1:
+        ax.set_title(panel[0].title(problem))
+        ax.set_ylabel(panel[0].axis(problem))
+        return
+    kinds = {one.kind for one in panel}
+    if len(kinds) == 1 and kinds != {"formula"}:
+        ax.set_title(panel[0].kind.capitalize())
+    if not kinds & {"costates", "formula"}:
+        units = {problem[one.name].unit for one in panel}
+        ax.set_ylabel(literal(units.pop(), 24) if len(units) == 1 else "")
+    colours = palette(len(panel))
+    if len(panel) <= len(COLOURS):
+        handles = [Line2D([], [], color=colour) for colour in colours]
+        keys = [one.symbol for one in panel]
+        ax.legend(handles, keys, loc="upper left", bbox_to_anchor=(1, 1), handlelength=1.2)
+        return
+    scale = ScalarMappable(Normalize(-0.5, len(panel) - 0.5), ListedColormap(colours))
+    bar = root_figure(ax).colorbar(scale, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
+    marked = np.linspace(0, len(panel) - 1, 4).round().astype(int).tolist()
+    bar.set_ticks(marked, labels=[panel[i].symbol for i in marked])
+    bar.outline.set_linewidth(0)
+
+
+def curve(ax: Axes, solution: Solution, one: Quantity, t: Array | None = None, **look: Any) -> None:
+    """Draw one quantity, if the solution has it."""
+    values = one.values(solution, t)
+    if values is None:
+        return
+    # An axis would magnify the rounding errors of a constant.
+    if np.isfinite(values).all() and np.ptp(values) <= 1e-9 * np.abs(values).max():
+        values = np.full_like(values, float(f"{values[0]:.8g}"))
+    ax.plot(solution.t if t is None else t, values, **look)
+
+
+def _draw_run(ax: Axes, solution: Solution, panel: Panel, look: dict[str, Any]) -> None:
+    for one, colour in zip(panel, palette(len(panel)), strict=True):
+        own = {"color": colour, "linewidth": 1.0 if len(panel) > len(COLOURS) else 1.4}
+        curve(ax, solution, one, **look | own if len(panel) > 1 else look)
+    if len(panel) == 1 and panel[0].kind == "controls" and panel[0].name in solution.controls:
+        _mark_range(ax, solution, panel[0].name)
+
+
+def _mark_range(ax: Axes, solution: Solution, name: str) -> None:
+    """Show a control's bounds, unless they are so far off that they would flatten the curve."""
+    numbers, i = solution.problem.numbers, list(solution.controls).index(name)
+    low, high, values = numbers.lower[i], numbers.upper[i], solution.controls[name]
+    reach = np.ptp(values) if np.ptp(values) > 1e-6 * (high - low) else np.inf
+    for bound in (low, high) if low < high else ():
+        if np.isfinite(bound) and np.abs(values - bound).min() <= 3 * reach:
+            ax.hlines(bound, solution.start, solution.end, GREY, linewidth=0.5, alpha=0.5, zorder=1)
+
+
+def _log_scale(ax: Axes) -> None:
+    values = np.concatenate([np.asarray(line.get_ydata()) for line in ax.lines])
+    values = values[np.isfinite(values) & (values > 0)]
+    if values.size:
+        ax.set_yscale("log", nonpositive="mask")
+        if values.min() < 1e-8 * values.max():  # further down there is only the solver's error
+            ax.set_ylim(1e-8 * values.max(), 3 * values.max())
+
+
+def _labelled(result: Any) -> dict[str, Solution]:
+    """Solutions by their labels. Those in a list are labelled by what tells them apart."""
+    given = result if isinstance(result, Mapping) else None
+    runs = [result] if isinstance(result, Solution) else list(given.values() if given else result)
+    if not runs or not all(isinstance(one, Solution) for one in runs):
+        raise ModelError("Only solutions can be overlaid. Give results of solve or of simulate.")
+    labels = [str(key) for key in given] if given else _differences(runs)
+    if len(set(labels)) < len(labels):
+        labels = [f"{i}: {label}" for i, label in enumerate(labels, 1)]
+    return dict(zip(labels, runs, strict=True))
+
+
+def _differences(runs: Sequence[Solution]) -> list[str]:
+    problems = [one.problem for one in runs]
+    common = [
+        n for n in problems[0].equations.names if all(n in p.equations.names for p in problems)
+    ]
+    differing = [n for n in (*common, "end") if len({str(p[n]) for p in problems}) > 1][:3]
+    if differing:
+        return [", ".join(f"{name} = {p[name]}" for name in differing) for p in problems]
+    statuses = [one.status for one in runs]
+    return statuses if len(set(statuses)) > 1 else [one.method for one in runs]

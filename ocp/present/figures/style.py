@@ -1,11 +1,14 @@
-"""What all figures share: the colours, the grid of panels, and labels from the model."""
+"""What all figures share: colours, type sizes, the grid of panels, and labels from the model."""
 
 from __future__ import annotations
 
 import math
+import re
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -16,23 +19,84 @@ from ocp.model.problem import Problem
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#777777"
+# Curves differ in their dashes too, for a journal that prints in grey.
+DASHES: tuple[Any, ...] = ("-", (0, (4, 1.6)), (0, (5, 1.3, 1, 1.3)), (0, (1, 1.3)))
+
+# `plot` draws every figure under these settings, and leaves the user's own as they were.
+SETTINGS: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.titlelocation": "left",
+    "axes.labelsize": 9,
+    "axes.linewidth": 0.7,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.use_mathtext": True,
+    "axes.formatter.limits": (-3, 6),
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "lines.linewidth": 1.6,
+    "text.usetex": False,
+    "text.parse_math": True,
+}
+
+_GREEK = re.compile(
+    "alpha|beta|[gG]amma|[dD]elta|epsilon|zeta|eta|[tT]heta|iota|kappa|[lL]ambda|mu|nu|[xX]i|[pP]i|"
+    "rho|[sS]igma|tau|[pP]hi|chi|[pP]si|[oO]mega"
+)
 
 
 def literal(text: str, width: int = 0) -> str:
     """Users' text as Matplotlib must get it to show it unchanged, wrapped at `width` if given."""
-    return (textwrap.fill(text, width) if width else text).replace("$", r"\$")
+    text = "".join(c if c.isprintable() or c == "\n" else " " for c in text)
+    if width:
+        text = textwrap.fill(text, width, max_lines=4, placeholder=" …")
+    return text.replace("$", r"\$")
+
+
+def math_name(name: str) -> str:
+    r"""A name in Matplotlib's mathematics, without the dollars: `beta_1` gives `\beta_{1}`."""
+    parts = re.fullmatch(rf"({_GREEK.pattern}|[^\W\d_])(?:_?(\d+)|_([^\W_]+))?", name)
+    if parts is None:
+        return r"\mathrm{" + name.replace("_", r"\_") + "}"
+    stem, index = parts[1], parts[2] or parts[3]
+    stem = "\\" + stem if len(stem) > 1 else stem
+    if index is None:
+        return stem
+    return f"{stem}_{{{index if index.isdigit() else math_name(index)}}}"
+
+
+def symbol(name: str) -> str:
+    """A name as a paper prints it; a word, or a formula, stays plain text."""
+    typeset = math_name(name) if name.isidentifier() else r"\mathrm"
+    return literal(name, 36) if typeset.startswith(r"\mathrm") else f"${typeset}$"
 
 
 def name_label(problem: Problem, name: str, width: int = 32) -> str:
     """A name with its label, as in "H: HIV positive"."""
     label = problem[name].label
-    return literal(f"{name}: {label}" if label else name, width)
+    wrapped = literal(f"{name}: {label}" if label else name, width)
+    return symbol(name) + wrapped[len(name) :] if wrapped.startswith(name) else wrapped
+
+
+def unit_label(problem: Problem, name: str) -> str:
+    """A name with its unit, as in "H (millions)"."""
+    unit = problem[name].unit
+    return f"{symbol(name)} ({literal(unit, 24)})" if unit else symbol(name)
 
 
 def time_label(problem: Problem) -> str:
     """The label of a time axis."""
     unit = problem.tables.time.unit
-    return literal(f"Time ({unit})" if unit else "Time")
+    return literal(f"Time ({unit})" if unit else "Time", 40)
+
+
+def palette(count: int) -> Sequence[Any]:
+    """`count` colours: distinct ones while they last, and then an ordered scale."""
+    if count <= len(COLOURS):
+        return COLOURS[:count]
+    return [tuple(colour) for colour in matplotlib.colormaps["viridis"](np.linspace(0, 0.9, count))]
 
 
 def panels(
@@ -41,14 +105,46 @@ def panels(
     """`count` axes: the caller's, or those of a new figure that needs no display."""
     if axes is not None:
         given = list(np.ravel(axes))
+        if not all(isinstance(ax, Axes) for ax in given):
+            raise ModelError("`axes` holds something else. Give Matplotlib axes, or none.")
         if len(given) < count:
             raise ModelError(f"This figure has {count} panels. Give as many axes, or none.")
-        return given[0].figure, given[:count]
+        return root_figure(given[0]), given[:count]
     columns = min(columns, count)
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.4), layout="constrained")
+    figure = Page(figsize=(size[0] * columns, size[1] * rows + 0.4), layout="constrained")
     made = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     for ax in made:
         ax.spines[["top", "right"]].set_visible(False)
         ax.tick_params(labelsize=8)
     return figure, made
+
+
+def root_figure(ax: Axes) -> Figure:
+    """The figure that holds `ax`, even through a subfigure."""
+    figure: Any = ax.figure
+    return figure.figure
+
+
+def legend_above(
+    figure: Figure, ax: Axes, handles: Sequence[Any], labels: Sequence[str], own: bool
+) -> None:
+    """One legend for all panels: above them if the figure is our `own`, or else in `ax`."""
+    if not own:
+        ax.legend(handles, labels)
+        return
+    longest = max(len(line) for label in labels for line in label.split("\n"))
+    most = max(1, int(figure.get_figwidth() / (0.75 + 0.068 * longest)))
+    columns = math.ceil(len(labels) / math.ceil(len(labels) / most))
+    figure.set_figheight(figure.get_figheight() + 0.2 * (math.ceil(len(labels) / columns) - 1))
+    figure.legend(handles, labels, loc="outside upper center", ncols=columns, handlelength=2.8)
+
+
+class Page(Figure):
+    """A figure that Jupyter shows although pyplot does not know of it."""
+
+    def _repr_png_(self) -> bytes:
+        from io import BytesIO
+
+        self.savefig(buffer := BytesIO(), format="png", dpi=110)
+        return buffer.getvalue()

@@ -1,18 +1,101 @@
-"""The direct solution with the indirect one drawn over it."""
+"""The direct solution drawn over the indirect one, and their difference."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from ocp.present.figures.solution import overlay
+from ocp.model.batch import Array
+from ocp.present.figures import solution as courses
+from ocp.present.figures.curves import Panel, choose
+from ocp.present.figures.style import COLOURS, GREY, legend_above, palette, panels, time_label
+from ocp.solution.sizes import costate_sizes, sizes_of
+from ocp.solution.solution import Solution
 from ocp.validate.verification import Verification
 
+_KINDS = ("controls", "states", "costates")
+_FLOOR = 1e-14
 
-def draw(result: Verification, axes: Any = None) -> Figure:
-    """States, controls and costates of both solutions."""
-    solutions = {f"checked ({result.solution.method})": result.solution}
-    if result.indirect is not None:
-        solutions[f"indirect ({result.indirect.method})"] = result.indirect
-    return overlay(solutions, axes)
+
+def draw(result: Verification, axes: Any = None, names: Any = None) -> Figure:
+    """Lines for the solution that was checked, and circles for the indirect one.
+
+    The last panels give the largest difference among the controls, the states and the costates,
+    each relative to its size. With no indirect solution, the checked one is drawn alone.
+    """
+    ours, theirs = result.solution, result.indirect
+    if theirs is None:
+        figure = courses.draw(ours, axes, names)
+        if axes is None:
+            figure.suptitle(f"Verdict: {result.verdict}. There is no indirect solution to draw.")
+        return figure
+    chosen = choose([ours], names, _KINDS)
+    kinds = [kind for kind in _KINDS if getattr(ours, kind)]
+    count, shared = len(chosen) + len(kinds), any(len(panel) > 1 for panel in chosen)
+    size = (courses.PANEL[0] + 0.6 * shared, courses.PANEL[1])
+    figure, made = panels(count, axes, courses.columns_for(count, shared), size)
+    for ax, panel in zip(made, chosen, strict=False):
+        _both(ax, ours, theirs, panel)
+    for ax, kind in zip(made[len(chosen) :], kinds, strict=True):
+        _difference(ax, ours, theirs, kind, result.gap_limits[kind])
+    handles: Sequence[Line2D] = [
+        Line2D([], [], color=GREY if shared else COLOURS[0]),
+        Line2D([], [], **_circles(GREY if shared else COLOURS[1])),
+    ]
+    labels = [f"Checked ({ours.method})", f"Indirect ({theirs.method})"]
+    legend_above(figure, made[0], handles, labels, axes is None)
+    return figure
+
+
+def _circles(colour: Any, size: float = 4) -> dict[str, Any]:
+    return {
+        "marker": "o",
+        "linestyle": "",
+        "color": colour,
+        "fillstyle": "none",
+        "markersize": size,
+    }
+
+
+def _both(ax: Axes, ours: Solution, theirs: Solution, panel: Panel) -> None:
+    marks = theirs.start + (np.arange(16) + 0.5) / 16 * (theirs.end - theirs.start)
+    alone = len(panel) == 1
+    for one, colour in zip(panel, palette(len(panel)), strict=True):
+        courses.curve(ax, ours, one, color=colour, linewidth=1.6 if alone else 1.0)
+        look = _circles(COLOURS[1]) if alone else _circles(colour, 2.5)
+        courses.curve(ax, theirs, one, marks, markeredgewidth=0.8, **look)
+    courses.label_panel(ax, ours.problem, panel)
+
+
+def _difference(ax: Axes, ours: Solution, theirs: Solution, kind: str, limit: float) -> None:
+    shares = (ours.t - ours.start) / (ours.end - ours.start)
+    # Between the drawing times, so that no point falls on a jump, where either side is right.
+    shares = np.concatenate([[0], (shares[1:] + shares[:-1]) / 2, [1]])
+    at = [one.at(one.start + shares * (one.end - one.start)) for one in (ours, theirs)]
+    a, b = (np.column_stack(list(getattr(samples, kind).values())) for samples in at)
+    gap = (np.abs(a - b) / _sizes(theirs, kind)).max(axis=1)
+    ax.semilogy(at[0].t, np.maximum(gap, _FLOOR), color=COLOURS[2], linewidth=0.9)
+    ax.axhline(limit, color=GREY, linestyle=":", linewidth=1)
+    top = max(limit, gap.max())
+    ax.set_ylim(max(min(gap.min(), limit / 1e3), top * 1e-10), top * 40)
+    note = "limit of the mean" if kind == "controls" else "limit"
+    place = ("axes fraction", "data")
+    ax.annotate(
+        note, (0.02, limit), (0, 2), xycoords=place, textcoords="offset points", color=GREY, size=8
+    )
+    ax.set(title=f"Difference in the {kind}", xlabel=time_label(ours.problem), ylabel="Relative")
+    ax.margins(x=0)
+
+
+def _sizes(solution: Solution, kind: str) -> Array:
+    """The sizes that the verdict's gaps are relative to."""
+    sizes, numbers = sizes_of(solution.problem, solution.trajectory), solution.problem.numbers
+    if kind == "controls":
+        width = numbers.upper - numbers.lower
+        return np.where(np.isfinite(width) & (width > 0), width, sizes.controls)
+    return sizes.states if kind == "states" else costate_sizes(solution.trajectory, sizes)
