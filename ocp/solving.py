@@ -7,8 +7,9 @@ from contextlib import suppress
 
 import numpy as np
 
+from ocp.direct.attempt import SCHEMES
 from ocp.direct.guess import inherited
-from ocp.direct.solver import SCHEMES, solve_direct
+from ocp.direct.solver import solve_direct, solve_from_many
 from ocp.errors import ModelError, SolveError, suggest
 from ocp.indirect.solver import NAMES, obstacle, solve_indirect
 from ocp.model.problem import Problem
@@ -41,8 +42,6 @@ def solve(
         if method in NAMES:
             solution = _solve_indirect(problem, method, tol, guess)
         elif starts > 1:
-            from ocp.direct.multistart import solve_from_many
-
             solution = solve_from_many(problem, method, tol, guess, starts, seed)
         else:
             solution = solve_direct(problem, method, tol, guess)

@@ -1,12 +1,192 @@
+"""Why a direct solve found no optimum, in the model's own terms."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ocp.direct.refinement import Stalled
 from ocp.errors import SolveError
+from ocp.model.batch import Array, column
+from ocp.model.problem import Problem
+from ocp.solution.conditions import at_end, best_controls
+from ocp.solution.curve import lobatto
+from ocp.solution.simulation import simulate
+from ocp.solution.sizes import sizes_of
+from ocp.solution.solution import Solution
+from ocp.solution.trajectory import Trajectory
+
+_S = lobatto(6)
 
 
-def explain(problem, method, tol, failures):
-    return SolveError(
-        str(
-            [
-                (f.iterate.status, len(f.iterate.mesh.widths), f.found and f.found.error)
-                for f in failures
-            ]
+def explain(problem: Problem, method: str, tol: float, failures: list[Stalled]) -> SolveError:
+    """The error for a solve in which every start has failed."""
+    measured = [(failure.found.error, failure) for failure in failures if failure.found is not None]
+    best = min(measured, key=lambda pair: pair[0])[1] if measured else failures[0]
+    iterate = best.iterate
+    if measured:
+        cause = _not_minimal(problem, best) or _inaccurate(problem, tol, best)
+    else:
+        cause = (
+            _unbounded(problem, failures)
+            or _undefined(problem, failures)
+            or _lost(problem, failures)
         )
+    objective, error = problem.bolza.sense * iterate.objective, best.found and best.found.error
+    return SolveError(
+        cause, Solution(problem, iterate.trajectory, method, tol, objective, error, "failed")
+    )
+
+
+def _not_minimal(problem: Problem, failure: Stalled) -> str | None:
+    """IPOPT stopped at a stationary point, and another value of a control does better."""
+    assert failure.found is not None
+    trajectory = failure.iterate.trajectory
+    if failure.found.gap.sum() < max(1e-3, 100 * failure.found.residual.sum()):
+        return None
+    points, sizes = trajectory.points(_S, problem.numbers), sizes_of(problem, trajectory)
+    best, gap = best_controls(problem, points, sizes, whole=True)
+    row = int(np.nan_to_num(gap).argmax())
+    distance = np.abs(best[row] - points.u[row]) / sizes.controls
+    i = int(distance.argmax())
+    name, endless = problem.equations.controls[i], distance[i] > 500
+    better = (
+        "it falls without limit as that control grows"
+        if endless
+        else f"{best[row, i]:.4g} does better"
+    )
+    remedy = (
+        f"The problem seems to have no minimiser: give {name} a finite range, or a cost that grows faster."
+        if endless
+        else "Try several starts, or hold the control over periods with `every`."
+    )
+    return (
+        f"No optimum was found. The solver stopped at a stationary point, where {name} = "
+        f"{points.u[row, i]:.4g} does not minimise the Hamiltonian near t = {points.t[row]:.4g}: "
+        f"{better}. {remedy}"
+    )
+
+
+def _inaccurate(problem: Problem, tol: float, failure: Stalled) -> str:
+    found, breaks = failure.found, failure.iterate.mesh.breaks
+    assert found is not None
+    errors = {
+        "the objective": (found.error, found.residual + found.gap),
+        "a path constraint": (found.violation.max(), found.violation),
+        "the states": (found.states.max() ** 2, found.states),
+        "the costates": (found.costates.max() ** 2, found.costates),
+    }
+    worst = max(errors, key=lambda key: errors[key][0])
+    reached, local = errors[worst]
+    remedy = (
+        f"Ask for a tolerance of {10 ** np.ceil(np.log10(4 * reached)):g}"
+        if reached < 2e-3
+        else "Give a [guess]"
+    )
+    return (
+        f"The tolerance {tol:g} was not reached. The best solve, on {len(local)} intervals, has the "
+        f"objective {problem.bolza.sense * failure.iterate.objective:.8g} with a relative error of "
+        f"about {found.error:.0e}. What errs most is {worst}, near t = {breaks[local.argmax()]:.4g}. "
+        f"{remedy}, or look there for a jump, a corner or a control that grows without limit."
+    )
+
+
+def _unbounded(problem: Problem, failures: list[Stalled]) -> str | None:
+    numbers, equations = problem.numbers, problem.equations
+    for failure in failures:
+        trajectory = failure.iterate.trajectory
+        values = np.append(
+            np.abs(trajectory.controls.local(_S)).max(axis=(0, 1)), np.abs(trajectory.inputs)
+        )
+        open_range = np.isinf(
+            np.append(numbers.upper - numbers.lower, numbers.input_upper - numbers.input_lower)
+        )
+        diverged = (
+            failure.iterate.status == "Diverging_Iterates" or failure.iterate.objective < -1e15
+        )
+        if diverged and open_range.any():
+            name = (*equations.controls, *equations.inputs)[
+                int(np.nan_to_num(values * open_range).argmax())
+            ]
+            return (
+                f"No optimum was found: the objective keeps improving as {name} grows without limit. "
+                "Give it a finite range or a cost, and check that the objective has the right sense."
+            )
+    return None
+
+
+def _formulas(problem: Problem) -> dict[str, ca.SX]:
+    """Every formula by its place, each definition after those that it uses."""
+    e, bolza = problem.equations, problem.bolza
+    formulas = {
+        f"[definitions] {name}": value for name, value in e.scope.items() if name in e.definitions
+    }
+    formulas |= {f"[dynamics] {name}": e.f[i] for i, name in enumerate(e.states)}
+    formulas["[objective]"] = bolza.running
+    formulas |= {f"[constraints] {row.name}": row.excess for row in bolza.path_rows}
+    return formulas | {"an integral in the objective or a constraint": ca.sum1(bolza.integrands)}
+
+
+def _undefined(problem: Problem, failures: list[Stalled]) -> str | None:
+    """The first formula that is not finite on an iterate, or just ahead of it, or has no slope."""
+    e, formulas = problem.equations, _formulas(problem)
+    values = column(formulas.values())
+    by = column([e.x, e.u])
+    function = e.batch(values, ca.jtimes(values, by, ca.SX.ones(by.numel())))
+
+    def ahead(trajectory: Trajectory, share: float) -> tuple[Array, ...]:
+        t, x, u, p = trajectory.path(_S, problem.numbers)
+        step = share * np.ptp(trajectory.breaks)
+        return t + step, x + step * np.nan_to_num(e.rates(t, x, u, p)[0]), u, p
+
+    for share, which in ((0.0, 0), (0.0, 1), (1e-3, 0)):
+        for failure in failures:
+            at = ahead(failure.iterate.trajectory, share)
+            bad = (
+                ~np.isfinite(function(*at)[which])
+                & np.isfinite(np.hstack(at[1:3])).all(axis=1)[:, None]
+            )
+            if bad.any():
+                row, index = np.argwhere(bad)[0]
+                needed = ca.which_depends(values[int(index)], by, 1, False)
+                point = zip((*e.states, *e.controls), np.hstack(at[1:3])[row], needed, strict=True)
+                where = ", ".join(
+                    [f"t = {at[0][row]:.4g}", *(f"{n} = {v:.4g}" for n, v, on in point if on)][:7]
+                )
+                return (
+                    f"No optimum was found: {'the derivative of ' * which}{list(formulas)[index]} "
+                    f"is not finite (NaN or infinity) at {where}. Keep the arguments of log, sqrt "
+                    "and powers above 0 and denominators away from 0, with a range, a constraint "
+                    "or a small offset."
+                )
+    return _undefined_at_end(problem, failures[0].iterate.trajectory)
+
+
+def _undefined_at_end(problem: Problem, trajectory: Trajectory) -> str | None:
+    terminal, ends, *_ = at_end(problem, trajectory)
+    places = ["[objective]", *(f"[constraints] {row.name}" for row in problem.bolza.end_rows)]
+    for place, value in zip(places, [*terminal, *ends], strict=True):
+        if not np.isfinite(value):
+            return (
+                f"No optimum was found: {place} is not finite (NaN or infinity) at the final time, "
+                f"t = {trajectory.breaks[-1]:.4g}. Check its log, sqrt and divisions, or give a [guess]."
+            )
+    return None
+
+
+def _lost(problem: Problem, failures: list[Stalled]) -> str:
+    try:
+        simulate(problem, tol=1e-4)
+    except SolveError as error:
+        return f"No optimum was found, and the model cannot even be simulated with its controls off. {error}"
+    closest = min(
+        failures, key=lambda failure: np.nan_to_num(failure.iterate.defects.max(), nan=np.inf)
+    ).iterate
+    k, i = np.unravel_index(closest.defects.argmax(), closest.defects.shape)
+    return (
+        f"No optimum was found from {len(failures)} different guesses and meshes. The nearest attempt "
+        f"(IPOPT: {closest.status.replace('_', ' ').lower()}) left the equation of "
+        f"{problem.equations.states[i]} unmet by {closest.defects[k, i]:.1e} of its size, near t = "
+        f"{closest.mesh.breaks[k]:.4g}. Give a [guess], solve a shorter horizon first and pass it as "
+        "the guess, or add constraints that keep the states in their physical range."
     )

@@ -13,7 +13,7 @@ import numpy as np
 
 from ocp.direct.transcription import Iterate
 from ocp.model.batch import Array
-from ocp.model.hamiltonian import hamiltonian_of
+from ocp.model.hamiltonian import Points, hamiltonian_of
 from ocp.model.problem import Problem
 from ocp.solution.conditions import best_controls, end_excess, path_violation, replay
 from ocp.solution.curve import gauss
@@ -33,7 +33,7 @@ class Estimate:
     costates: Array
     controls: Array
     violation: Array  # of the path rows
-    kinks: Array  # the times at which a control should meet a bound
+    kinks: Array  # the times at which a control should meet a bound or a path row
     rest: float  # of the objective, from the end rows
 
     @property
@@ -70,37 +70,56 @@ def estimate(problem: Problem, iterate: Iterate, sizes: Sizes, whole: bool = Fal
     residual += sizes.objective * spent.max(axis=1, initial=0)
 
     best, gap = best_controls(problem, points, sizes, whole)
-    slope, curvature = hamiltonian.slopes(points)
+    curvature = hamiltonian.slopes(points)[1]
     convex = (curvature > 0) & (numbers.every == 0) & numbers.movable
     miss = shaped(np.abs(best - points.u) * convex / sizes.controls)
-    law = points.u - slope / np.where(convex, curvature, np.nan)
     rest = (
         np.abs(multipliers.ends * end_excess(problem, trajectory)).sum() if len(sizes.ends) else 0
     )
+
+    gaps = (dt * shaped(gap)).sum(axis=(1, 2)) / sizes.objective
+    if iterate.mesh.tight.any():
+        # A row that was held on its limit by mistake pulls the wrong way.
+        wrong = np.minimum(multipliers.masses - multipliers.atoms[:, 1], 0) + np.minimum(
+            multipliers.atoms[:, 1], 0
+        )
+        inequality = [not row.equality for row in problem.bolza.path_rows]
+        gaps += (wrong @ (sizes.path * inequality) / sizes.objective) ** 2 * 4 * len(gaps)
 
     def finite(values: Array) -> Array:
         return np.where(np.isfinite(values), values, 1.0)
 
     return Estimate(
         finite(residual / sizes.objective),
-        finite((dt * shaped(gap)).sum(axis=(1, 2)) / sizes.objective),
+        finite(gaps),
         finite((state_error / sizes.states).max(axis=1)),
         finite((costate_error / costate_sizes(trajectory, sizes)).max(axis=1) * smooth),
         finite((dt * miss).sum(axis=1).max(axis=1, initial=0) / dt.sum()),
         finite(path_violation(problem, trajectory, sizes)[0].max(axis=1, initial=0)),
-        _crossings(problem, iterate, points.t, law),
+        _kinks(problem, iterate, points),
         float(rest / sizes.objective),
     )
 
 
-def _crossings(problem: Problem, iterate: Iterate, t: Array, law: Array) -> Array:
-    """The times at which the unclipped control law crosses a bound."""
-    breaks, numbers = iterate.mesh.breaks, problem.numbers
+def _kinks(problem: Problem, iterate: Iterate, points: Points) -> Array:
+    """The times at which the unconstrained control law crosses a bound or a path row."""
+    bolza, breaks, numbers, t = problem.bolza, iterate.mesh.breaks, problem.numbers, points.t
+
+    def law(m: Array) -> Array:
+        slope, curvature = hamiltonian_of(bolza).slopes(points._replace(m=m))
+        convex = (curvature > 0) & numbers.movable & ~numbers.held
+        return np.asarray(points.u - slope / np.where(convex, curvature, np.nan))
+
+    u = law(points.m)
+    beyond = np.hstack([u - numbers.lower, u - numbers.upper])
+    if (mixed := bolza.path_controls.any(axis=1)).any():
+        u = law(points.m * np.append(np.ones(bolza.q.numel()), ~mixed))
+        u = np.clip(np.where(numbers.movable, u, points.u), numbers.lower, numbers.upper)
+        beyond = np.hstack([beyond, bolza.along(t, points.x, u, points.p)[3][:, mixed]])
     # A layer at either end may be thinner than the distance to the nearest point.
-    first = law[0] + (law[1] - law[0]) * (breaks[0] - t[0]) / (t[1] - t[0])
-    last = law[-1] + (law[-1] - law[-2]) * (breaks[-1] - t[-1]) / (t[-1] - t[-2])
-    t, law = np.concatenate([breaks[:1], t, breaks[-1:]]), np.vstack([first, law, last])
-    beyond = np.hstack([law - numbers.lower, law - numbers.upper])
+    first = beyond[0] + (beyond[1] - beyond[0]) * (breaks[0] - t[0]) / (t[1] - t[0])
+    last = beyond[-1] + (beyond[-1] - beyond[-2]) * (breaks[-1] - t[-1]) / (t[-1] - t[-2])
+    t, beyond = np.concatenate([breaks[:1], t, breaks[-1:]]), np.vstack([first, beyond, last])
     j, i = np.nonzero(beyond[1:] * beyond[:-1] < 0)
     return np.sort(t[j] + (t[j + 1] - t[j]) * beyond[j, i] / (beyond[j, i] - beyond[j + 1, i]))
 

@@ -11,14 +11,16 @@ from ocp.errors import ModelError
 from ocp.model.batch import Array, call
 from ocp.model.numbers import within
 from ocp.model.problem import Problem
-from ocp.solution.curve import Curve, lobatto, times_in
+from ocp.solution.conditions import best_controls
+from ocp.solution.curve import Curve, lobatto, subdivide, times_in
 from ocp.solution.integration import IntegrationFailed, integrate
 from ocp.solution.simulation import in_time, inherited_inputs, sample_policy
-from ocp.solution.sizes import positive
+from ocp.solution.sizes import Sizes, positive
 from ocp.solution.solution import Solution
 from ocp.solution.trajectory import Multipliers, Trajectory
 
 _NODES = lobatto(6)
+_CHECKS = np.array([0.2, 0.5, 0.8])
 # Not the very middle, which is often a point of symmetry, a saddle or a zero derivative.
 CENTRE = 0.51
 
@@ -69,6 +71,36 @@ def simulated(
             pass
     states = Curve.through(breaks, _NODES, overlay(x, times_in(breaks, _NODES), equations.states))
     return _with_peaks(problem, Trajectory(states, controls, inputs))
+
+
+def resolved(problem: Problem, shares: Array, level: float) -> Trajectory:
+    """A simulation under constant controls, on a mesh refined until it follows even small states."""
+    for _ in range(4):
+        guess = simulated(problem, shares, level, hints=False)
+        t, x, u, p = guess.path(_CHECKS, problem.numbers)
+        slopes = guess.states.slope(_CHECKS)
+        drift = np.abs(problem.equations.rates(t, x, u, p)[0].reshape(slopes.shape) - slopes).max(
+            axis=1
+        )
+        nearby = np.abs(guess.states.local(_NODES)).max(axis=1)
+        nearby = np.maximum(nearby, 1e-6 * positive(nearby.max(axis=0)))
+        coarse = (np.diff(guess.breaks)[:, None] * drift / nearby).max(axis=1) > 1e-2
+        if not coarse.any() or len(shares) > 120 or problem.tables.guess:
+            break
+        shares = subdivide(shares, np.where(coarse, 2, 1))
+    return guess
+
+
+def minimising(problem: Problem, trajectory: Trajectory, sizes: Sizes) -> Trajectory | None:
+    """The trajectory with the controls that minimise H over their whole range, if any do."""
+    points = trajectory.points(_NODES, problem.numbers)
+    best = best_controls(problem, points, sizes, whole=True)[0]
+    if not (np.abs(best - points.u) < 500 * sizes.controls).all():
+        return None
+    values = best.reshape(len(trajectory.breaks) - 1, len(_NODES), -1)
+    return Trajectory(
+        trajectory.states, Curve.through(trajectory.breaks, _NODES, values), trajectory.inputs
+    )
 
 
 def _with_peaks(problem: Problem, guess: Trajectory) -> Trajectory:

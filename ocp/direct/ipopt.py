@@ -194,7 +194,6 @@ def _options(settings: Settings, width: int) -> dict[str, Any]:
         "mu_min": settings.tol / 100,
         "nlp_scaling_method": "none",
         "bound_relax_factor": 1e-13,
-        "check_derivatives_for_naninf": "yes",  # MUMPS can crash on them
         "mumps_permuting_scaling": 0,
         "mumps_scaling": 0,
         "mumps_pivot_order": 5 if width > 60 else 0,

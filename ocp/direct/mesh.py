@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ocp.model.batch import Array, call, used
 from ocp.model.problem import Problem
 from ocp.model.switching import known_times
+from ocp.solution.curve import subdivide
 
 Integers = NDArray[np.int64]
 
@@ -26,6 +27,7 @@ class Mesh:
     breaks: Array  # (intervals + 1,)
     kinds: Integers  # (intervals + 1,)
     shapes: Integers  # (intervals, controls)
+    tight: Array  # (intervals, path rows): where an inequality is known to bind
     degree: int
     latest: float = np.inf
 
@@ -34,13 +36,19 @@ class Mesh:
         """The width of each interval."""
         return np.diff(self.breaks)
 
+    def split(self, pieces: Array) -> Mesh:
+        """The mesh with interval k in pieces[k] equal parts."""
+        return self.with_breaks(subdivide(self.breaks, pieces.astype(int)))
+
     def with_breaks(self, breaks: Array) -> Mesh:
-        """The mesh on other breaks, which include all that are not loose."""
+        """The mesh on other breaks. Each new interval is like the old one at its middle."""
         kinds = np.full(len(breaks), LOOSE)
-        anchored = self.kinds != LOOSE
+        anchored = (self.kinds != LOOSE) & np.isin(self.breaks, breaks)
         kinds[np.searchsorted(breaks, self.breaks[anchored])] = self.kinds[anchored]
         owner = np.searchsorted(self.breaks, (breaks[1:] + breaks[:-1]) / 2) - 1
-        return replace(self, breaks=breaks, kinds=kinds, shapes=self.shapes[owner])
+        return replace(
+            self, breaks=breaks, kinds=kinds, shapes=self.shapes[owner], tight=self.tight[owner]
+        )
 
 
 def graded(count: int) -> Array:
@@ -55,27 +63,28 @@ def has_free_end(problem: Problem) -> bool:
     return bool(equations.free) and bool(used(equations.end, equations.w).any())
 
 
-def first_mesh(problem: Problem, inputs: Array, shares: Array, degree: int) -> Mesh:
-    """Breaks at `shares` of the horizon, and at the known switches."""
-    numbers = problem.numbers
-    start, end = call(problem.equations.constants, inputs)[1]
-    known, loose = (
-        known_times(problem.equations, numbers, inputs, end),
-        start + shares * (end - start),
-    )
+def first_mesh(problem: Problem, inputs: Array, loose: Array, degree: int) -> Mesh:
+    """The `loose` breaks, which span the horizon, and a fixed one at each known switch."""
+    equations, numbers, start, end = problem.equations, problem.numbers, loose[0], loose[-1]
+    known = known_times(equations, numbers, inputs, end)
     room = np.minimum(np.diff(loose)[1:], np.diff(loose)[:-1]) / 3
     apart = np.abs(loose[1:-1, None] - known).min(axis=1, initial=np.inf) > room
     breaks = np.concatenate([[start], np.union1d(known, loose[1:-1][apart]), [end]])
     kinds = np.where(np.isin(breaks, known), FIXED, LOOSE)
     kinds[0], kinds[-1], latest = FIXED, FIXED, np.inf
     if has_free_end(problem):
-        kinds[-1] = MOVING
-        later = known_times(
-            problem.equations,
-            numbers,
-            inputs,
-            end + max(end - start, 2 * numbers.every.max(initial=0)),
-        )
-        latest = later[later >= end - 1e-9 * (end - start)].min(initial=np.inf)
-    shapes = np.where(numbers.movable, np.where(numbers.every > 0, 1, degree), LOWER)
-    return Mesh(breaks, kinds, np.tile(shapes, (len(breaks) - 1, 1)), degree, float(latest))
+        later = possible_switches(problem, inputs, end)
+        kinds[-1], latest = MOVING, later[later >= end - 1e-9 * (end - start)].min(initial=np.inf)
+    shapes = np.where(numbers.movable, np.where(numbers.held, 1, degree), LOWER)
+    count = len(breaks) - 1
+    tight = np.zeros((count, len(problem.bolza.path_rows)), dtype=bool)
+    return Mesh(breaks, kinds, np.tile(shapes, (count, 1)), tight, degree, float(latest))
+
+
+def possible_switches(problem: Problem, inputs: Array, end: float) -> Array:
+    """The known switches up to well beyond a free final time that now stands at `end`."""
+    numbers = problem.numbers
+    beyond = 2 * numbers.every.max(initial=0) or 20 * (end - numbers.start)
+    latest = call(problem.equations.constants, np.nan_to_num(numbers.input_upper))[1][1]
+    limit = min(end + beyond, latest) if latest >= end else end + beyond
+    return known_times(problem.equations, numbers, inputs, limit)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ocp import progress
 from ocp.direct.estimate import Estimate, confirmed, estimate
+from ocp.direct.guess import minimising
 from ocp.direct.ipopt import Settings
 from ocp.direct.mesh import LOOSE, Mesh
 from ocp.direct.scheme import Scheme
@@ -27,11 +28,16 @@ _FUSSY_ROUNDS = 9
 
 
 class Stalled(Exception):
-    """No accurate solution came of this start. `found` is None if IPOPT itself failed."""
+    """No accurate solution came of this start.
 
-    def __init__(self, iterate: Iterate, found: Estimate | None = None) -> None:
+    `found` is None if IPOPT itself failed. `better` is a guess to try next, if one suggests itself.
+    """
+
+    def __init__(
+        self, iterate: Iterate, found: Estimate | None = None, better: Trajectory | None = None
+    ) -> None:
         super().__init__(iterate.status)
-        self.iterate, self.found = iterate, found
+        self.iterate, self.found, self.better = iterate, found, better
 
 
 @dataclass
@@ -43,18 +49,33 @@ class Run:
     tol: float
     iterations: int = 0
     sizes: Sizes = field(init=False)  # of the latest iterate
+    _latest: Trajectory | None = None
 
     def solve(self, mesh: Mesh, guess: Trajectory, rough: bool = False) -> Iterate:
-        """Solve on one mesh: warm if the guess has costates, and cold if that fails."""
+        """Solve on one mesh; again, if the result shows that the guess set a poor scale."""
         progress.report(f"Solving by {self.scheme.name} on {len(mesh.widths)} intervals")
-        sizes = sizes_of(self.problem, guess)
-        tol = 1e-5 if rough else max(1e-3 * min(self.tol, 1e-5), 1e-12)
+        sizes = self.sizes if guess is self._latest else sizes_of(self.problem, guess)
+        for _ in range(4):
+            iterate = self._solve_once(mesh, guess, sizes, rough)
+            self.sizes, self._latest = (
+                sizes_of(self.problem, iterate.trajectory),
+                iterate.trajectory,
+            )
+            if self.sizes.leverage > sizes.leverage / 30:
+                break
+            mesh, guess, sizes = iterate.mesh, iterate.trajectory, self.sizes
+        return iterate
+
+    def _solve_once(self, mesh: Mesh, guess: Trajectory, sizes: Sizes, rough: bool) -> Iterate:
+        """Warm if the guess has costates, and cold if that fails."""
+        # The barrier holds a path row off its limit, most of all in the shortest intervals.
+        strictness = 1e-5 if self.problem.bolza.path_rows else 1e-3
+        tol = 1e-5 if rough else max(strictness * min(self.tol, 1e-5), 1e-12)
         attempts = [Settings(tol, 1e-6, 150)] * (guess.costates is not None) + [Settings(tol)]
         for settings in attempts:
             iterate = solve_on(self.problem, self.scheme, mesh, guess, sizes, settings)
             self.iterations += iterate.iterations
             if iterate.converged:
-                self.sizes = sizes_of(self.problem, iterate.trajectory)
                 return iterate
         raise Stalled(iterate)
 
@@ -76,9 +97,15 @@ class Run:
         shares = [count * errors for errors in added if errors.sum() > 0.5]
         return np.asarray(2 * np.max(local + shares, axis=0))
 
-    def refine(self, iterate: Iterate, rough: bool = False) -> tuple[Iterate, Estimate]:
-        """Refine until the errors meet the tolerance. A `rough` iterate is never the answer."""
+    def refine(
+        self, iterate: Iterate, rough: bool = False, patience: int = 5
+    ) -> tuple[Iterate, Estimate]:
+        """Refine until the errors meet the tolerance. A `rough` iterate is never the answer.
+
+        Gives up when `patience` rounds do not halve the error.
+        """
         problem, limit = self.problem, len(iterate.mesh.widths) + MAX_NEW_INTERVALS
+        history: list[float] = []
         for round_ in range(MAX_ROUNDS):
             fussy, found = round_ < _FUSSY_ROUNDS, self.assess(iterate)
             if not rough and not self.excess(found, fussy).any():
@@ -86,24 +113,16 @@ class Run:
             excess = self.excess(found, fussy)
             if not rough and not excess.any():
                 return iterate, self._whole_range(iterate, found)
-            mesh = refined(iterate.mesh, found, excess, np.sqrt(self.tol), split_kinks=round_ > 1)
-            if len(mesh.widths) > limit or self.hopeless(iterate, found):
+            mesh = refined(iterate.mesh, found, excess, self.tol, split_kinks=round_ > 1)
+            history.append(max(found.error, found.violation.max()) / self.tol)
+            # No mesh mends a control fixed at the wrong bound, or one that has no minimiser.
+            stagnant = len(history) > patience and history[-1] > max(
+                0.5, history[-1 - patience] / 2
+            )
+            if len(mesh.widths) > limit or stagnant:
                 break
             iterate, rough = self.solve(mesh, iterate.trajectory), False
         raise Stalled(iterate, self.assess(iterate))
-
-    def hopeless(self, iterate: Iterate, found: Estimate) -> bool:
-        """Whether the error is that of a control fixed at the wrong bound, which no mesh mends."""
-        fixed = ((iterate.mesh.shapes <= 0) & self.problem.numbers.movable).any(axis=1)
-        resolved = found.residual.sum() < self.tol and found.costates.max() < 0.1 * np.sqrt(
-            self.tol
-        )
-        settled = found.gap[~fixed].sum() < self.tol and found.controls.sum() < 0.2 * np.sqrt(
-            self.tol
-        )
-        return bool(
-            resolved and settled and found.gap[fixed].sum() > 0.5 * self.tol and fixed.size > 150
-        )
 
     def _whole_range(self, iterate: Iterate, found: Estimate) -> Estimate:
         hamiltonian = hamiltonian_of(self.problem.bolza)
@@ -111,11 +130,11 @@ class Run:
             return found  # its minimum was found in closed form
         whole = estimate(self.problem, iterate, self.sizes, whole=True)
         if whole.gap.sum() > found.gap.sum() + 0.5 * self.tol:
-            raise Stalled(iterate, whole)
+            raise Stalled(iterate, whole, minimising(self.problem, iterate.trajectory, self.sizes))
         return found
 
 
-def refined(mesh: Mesh, found: Estimate, excess: Array, root: float, split_kinks: bool) -> Mesh:
+def refined(mesh: Mesh, found: Estimate, excess: Array, tol: float, split_kinks: bool) -> Mesh:
     """Put a break on each kink, which is worth more than many nodes, and split what else errs."""
     breaks, widths = mesh.breaks, mesh.widths
     kinks = distinct(found.kinks, breaks[0], breaks[-1])
@@ -123,11 +142,12 @@ def refined(mesh: Mesh, found: Estimate, excess: Array, root: float, split_kinks
     share = (kinks - breaks[owner]) / widths[owner]
     inner = np.minimum(share, 1 - share)
     matters = (excess[owner] > 0.03) & (inner > 1e-3)
-    pieces = np.where(excess > 1, np.ceil(excess ** (1 / (mesh.degree + 1))).clip(2, 6), 1)
-    pieces = np.where((excess > 1) & (found.violation > root**2 / 2), np.maximum(pieces, 3), pieces)
+    pieces = np.where(excess > 1, np.ceil(excess ** (1 / (mesh.degree + 1))).clip(2, 5), 1)
+    # Where a path row starts to bind, its violation falls only as the square of the width.
+    pieces = np.maximum(pieces, np.ceil(np.sqrt(2 * found.violation / tol)).clip(1, 4))
     if not split_kinks:
         explained = owner[matters & (inner > 0.01)]
-        pieces[explained[found.costates[explained] < 0.1 * root]] = 1
+        pieces[explained[found.costates[explained] < 0.1 * np.sqrt(tol)]] = 1
     pieces[widths < 1e-9 * (breaks[-1] - breaks[0])] = 1
     new = subdivide(breaks, pieces.astype(int))
     # A loose break gives way to a kink close by, unless it marks a kink of its own.

@@ -3,99 +3,86 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
+from ocp import progress
 from ocp.direct import guess as guesses
-from ocp.direct.collocation import Collocation
-from ocp.direct.estimate import Estimate
-from ocp.direct.mesh import Mesh, first_mesh, graded
-from ocp.direct.refinement import Run, Stalled
-from ocp.direct.scheme import Scheme
-from ocp.direct.shooting import Shooting
-from ocp.direct.structure import solve_switching
-from ocp.direct.transcription import Iterate
-from ocp.model.hamiltonian import hamiltonian_of
+from ocp.direct.attempt import solve_from
+from ocp.direct.diagnosis import explain
+from ocp.direct.feasibility import check_fixed_start, feasible_guess
+from ocp.direct.mesh import graded, has_free_end
+from ocp.direct.refinement import Stalled
+from ocp.errors import SolveError
 from ocp.model.problem import Problem
-from ocp.solution.activity import switching_controls
+from ocp.solution.sizes import sizes_of
 from ocp.solution.solution import Solution
 from ocp.solution.trajectory import Trajectory
 
-SCHEMES: dict[str, type[Scheme]] = {"collocation": Collocation, "shooting": Shooting}
 INTERVALS = 12
-
-
-def scheme_of(problem: Problem, method: str) -> Scheme:
-    """The problem's scheme, built once."""
-    kept = problem.bolza.kept
-    if method not in kept:
-        kept[method] = SCHEMES[method](problem.bolza)
-    scheme: Scheme = kept[method]
-    return scheme
 
 
 def solve_direct(problem: Problem, method: str, tol: float, guess: Solution | None) -> Solution:
     """Solve by collocation or by shooting, or raise a `SolveError` that says why not."""
-    failures = []
-    for start in _starts(problem, guess):
+    check_fixed_start(problem)
+    failures: list[Stalled] = []
+    for start in _starts(problem, method, guess, failures):
         try:
             return solve_from(problem, method, tol, start)
         except Stalled as stalled:
             failures.append(stalled)
-            if sum(failure.found is not None for failure in failures) > 1:
-                break
-    from ocp.direct.diagnosis import explain
-
+        if sum(failure.found is not None for failure in failures) > 1:
+            break
     raise explain(problem, method, tol, failures)
 
 
-def _starts(problem: Problem, guess: Solution | None) -> Iterator[Trajectory]:
+def _starts(
+    problem: Problem, method: str, guess: Solution | None, failures: list[Stalled]
+) -> Iterator[Trajectory]:
+    """Ever other guesses, on ever finer meshes. `failures` is what came of the earlier ones."""
     if guess is not None:
         yield guesses.inherited(problem, guess)
+    if problem.numbers.held.any() and has_free_end(problem):
+        # With the controls let loose the end moves freely, and so finds its window at once.
+        loose = problem.with_values({name: {"every": None} for name in problem.controls})
+        with suppress(SolveError):
+            yield guesses.inherited(problem, solve_direct(loose, method, 1e-3, None))
     yield guesses.simulated(problem, graded(INTERVALS))
+    if failures[-1].better is not None:
+        yield failures[-1].better
     yield guesses.simulated(problem, graded(3 * INTERVALS), 0.6, constant=True)
-    yield guesses.simulated(problem, graded(4 * INTERVALS), 0.95, hints=False)
-    yield guesses.simulated(problem, graded(8 * INTERVALS), 0.05, hints=False)
+    constrained = problem.bolza.path_rows or problem.bolza.end_rows
+    unsolved = constrained and all(failure.found is None for failure in failures)
+    if unsolved and (feasible := feasible_guess(problem, method)) is not None:
+        yield feasible
+    for level in (0.97, 0.03):
+        yield guesses.resolved(problem, graded(4 * INTERVALS), level)
 
 
-def solve_from(problem: Problem, method: str, tol: float, start: Trajectory) -> Solution:
-    """Solve from one guess, on its mesh at first. Raises `Stalled` if that leads nowhere."""
-    run = Run(problem, scheme_of(problem, method), tol)
-    shares = (start.breaks - start.breaks[0]) / np.ptp(start.breaks)
-    if len(shares) > 150 or start.states.coefficients.shape[1] not in (5, 6):
-        shares = np.interp(np.linspace(0, 1, 25), np.linspace(0, 1, len(shares)), shares)
-    mesh = first_mesh(problem, start.inputs, shares, run.scheme.degree)
-    iterate, found = _optimise(run, mesh, start)
-    return as_solution(run, iterate, found.error)
-
-
-def as_solution(
-    run: Run, iterate: Iterate, error: float | None, status: str = "optimal"
+def solve_from_many(
+    problem: Problem, method: str, tol: float, guess: Solution | None, starts: int, seed: int
 ) -> Solution:
-    """An iterate as the user sees it."""
-    objective = run.problem.bolza.sense * iterate.objective
-    return Solution(
-        run.problem,
-        iterate.trajectory,
-        run.scheme.name,
-        run.tol,
-        objective,
-        error,
-        status,
-        run.iterations,
-    )
-
-
-def _optimise(run: Run, mesh: Mesh, guess: Trajectory) -> tuple[Iterate, Estimate]:
-    problem, numbers, bolza = run.problem, run.problem.numbers, run.problem.bolza
-    # An equality fixes its controls at every node, which steps could not satisfy.
-    tied = bolza.path_controls[[row.equality for row in bolza.path_rows]].any(axis=0)
-    choosable = numbers.movable & (numbers.every == 0) & ~tied
-    switching = hamiltonian_of(bolza).linear & choosable
-    if not switching.any():
-        rough = guess.costates is None
-        iterate = run.solve(mesh, guess, rough)
-        switching = switching_controls(problem, iterate.trajectory) & choosable
-        if not switching.any():
-            return run.refine(iterate, rough)
-    return solve_switching(run, mesh, guess, switching)
+    """The best of the usual solve and of seeded random starts, with the other optima found."""
+    random, found, failure = np.random.default_rng(seed), [], None
+    for start in range(starts):
+        progress.report("Solving from several starts", start, starts)
+        with progress.listening(None), suppress(Stalled):
+            try:
+                if start:
+                    scattered = guesses.scattered(problem, graded(2 * INTERVALS), random)
+                    found.append(solve_from(problem, method, tol, scattered))
+                else:
+                    found.append(solve_direct(problem, method, tol, guess))
+            except SolveError as error:
+                failure = error
+    if not found:
+        assert failure is not None
+        raise failure
+    best, *rest = sorted(found, key=lambda solution: problem.bolza.sense * solution.objective)
+    optima, apart = [best], 4 * tol * sizes_of(problem, best.trajectory).objective
+    for solution in rest:
+        if abs(solution.objective - optima[-1].objective) > apart:
+            optima.append(solution)
+    return replace(best, others=tuple(optima[1:]))

@@ -2,97 +2,75 @@
 
 A control that is free at every node rings on such arcs, and can beat the true optimum by abusing
 the quadrature. So these controls are first *surveyed* as step functions, which cannot. The arcs
-are read off the steps. Then each junction becomes a moving break, the control is fixed on its bang
+are read off the steps. Then each jump becomes a moving break, the control is fixed on its bang
 arcs, and on singular arcs it is a polynomial of lower degree than the state.
 """
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
+from ocp.direct.arcs import BOUNDARY, Stretch, step_labels, stretches
 from ocp.direct.estimate import Estimate
-from ocp.direct.mesh import FIXED, LOOSE, LOWER, MOVING, UPPER, Mesh
+from ocp.direct.mesh import FIXED, LOOSE, MOVING, Mesh
 from ocp.direct.refinement import Run, Stalled
 from ocp.direct.transcription import SHORTEST_PHASE, Iterate
 from ocp.model.batch import Array
 from ocp.model.problem import Problem
-from ocp.solution.activity import runs
 from ocp.solution.curve import subdivide
 from ocp.solution.trajectory import Trajectory
 
 _SURVEY_INTERVALS = 40
-_SINGULAR = 3  # coefficients
-_BRIEF = 2  # a stretch of no more steps between the bounds is a switch that the steps blur
 _ATTEMPTS = 3
-
-Arcs = list[tuple[float, int]]  # the start and the shape of each
 
 
 def solve_switching(
     run: Run, mesh: Mesh, guess: Trajectory, switching: Array
 ) -> tuple[Iterate, Estimate]:
     """Solve a problem in which the `switching` controls may jump."""
-    even = np.ceil(mesh.widths / np.ptp(mesh.breaks) * _SURVEY_INTERVALS - 0.3).clip(1)
-    mesh = mesh.with_breaks(subdivide(mesh.breaks, even.astype(int)))
-    mesh = replace(mesh, shapes=np.where(switching, 1, mesh.shapes))
+    mesh = stepped(mesh, switching, _SURVEY_INTERVALS)
     for _ in range(_ATTEMPTS):
-        base = _resolve_states(run, run.solve(mesh, guess))
-        survey = base
+        survey = base = resolve_states(run, run.solve(mesh, guess))
         for _ in range(2):
             pieces = np.where(_unclear(run.problem, survey, switching), 3, 1)
             if pieces.max() > 1:
-                mesh = survey.mesh.with_breaks(subdivide(survey.mesh.breaks, pieces))
-                survey = run.solve(mesh, survey.trajectory)
+                survey = run.solve(survey.mesh.split(pieces), survey.trajectory)
         try:
             mesh = _structured(run.problem, survey, base.mesh, switching)
-            return run.refine(_without_empty_phases(run, run.solve(mesh, survey.trajectory)))
-        except Stalled as stalled:
-            if stalled.found is not None and stalled.found.error <= run.tol:
-                raise
-        guess, pieces = survey.trajectory, np.full(len(survey.mesh.widths), 2)
-        mesh = survey.mesh.with_breaks(subdivide(survey.mesh.breaks, pieces))
+            iterate = _without_empty_phases(run, run.solve(mesh, survey.trajectory))
+            return run.refine(iterate, patience=3)
+        except Stalled:
+            guess, mesh = survey.trajectory, survey.mesh.split(np.full(len(survey.mesh.widths), 2))
     # No finite structure was found, as when the control chatters. Steps still converge.
     return run.refine(run.solve(survey.mesh, guess))
 
 
-def _resolve_states(run: Run, iterate: Iterate) -> Iterate:
+def stepped(mesh: Mesh, controls: Array, count: int) -> Mesh:
+    """The mesh with about `count` intervals or more, on which `controls` are step functions."""
+    mesh = mesh.split(np.ceil(mesh.widths / np.ptp(mesh.breaks) * count - 0.3).clip(1))
+    return replace(mesh, shapes=np.where(controls, 1, mesh.shapes))
+
+
+def resolve_states(run: Run, iterate: Iterate) -> Iterate:
     """Refine until the states are roughly right, without which the steps mean nothing."""
     for _ in range(8):
         found = run.assess(iterate)
         excess = np.maximum(found.states, found.costates / 10) / 1e-3
         if excess.max() <= 1 or len(excess) > 1000:
             break
-        pieces = np.where(excess > 0.5, np.ceil(excess**0.2).clip(2, 4), 1).astype(int)
-        mesh = iterate.mesh.with_breaks(subdivide(iterate.mesh.breaks, pieces))
-        iterate = run.solve(mesh, iterate.trajectory)
+        pieces = np.where(excess > 0.5, np.ceil(excess**0.2).clip(2, 4), 1)
+        iterate = run.solve(iterate.mesh.split(pieces), iterate.trajectory)
     return iterate
-
-
-def _labels(problem: Problem, survey: Iterate, control: int) -> tuple[Array, Array]:
-    """The shape that each step suggests, and the steps' heights."""
-    u = survey.trajectory.controls.coefficients[:, 0, control]
-    lower, upper = problem.numbers.lower[control], problem.numbers.upper[control]
-    near = 1e-3 * min(upper - lower, max(np.ptp(u), np.abs(u).max()))
-    holds = problem.bolza.path_controls
-    mixed = survey.binding[:, holds[:, control]].any(axis=1)
-    bounded = mixed | survey.binding[:, ~holds.any(axis=1)].any(axis=1)
-    labels = np.where(bounded, survey.mesh.degree, _SINGULAR)
-    labels = np.where(u - lower <= near, LOWER, np.where(upper - u <= near, UPPER, labels))
-    # A single step does not interrupt an arc between the bounds.
-    for k in range(1, len(u) - 1):
-        if labels[k - 1] == labels[k + 1] > 0:
-            labels[k] = labels[k - 1]
-    return labels, u
 
 
 def _unclear(problem: Problem, survey: Iterate, switching: Array) -> Array:
     """The steps at a junction."""
     unclear = np.zeros(len(survey.mesh.widths), dtype=bool)
     for control in np.flatnonzero(switching).tolist():
-        labels = _labels(problem, survey, control)[0]
+        labels = step_labels(problem, survey, control)[0]
         change = labels[1:] != labels[:-1]
         unclear[1:] |= change
         unclear[:-1] |= change
@@ -100,60 +78,79 @@ def _unclear(problem: Problem, survey: Iterate, switching: Array) -> Array:
     return unclear
 
 
-def _arcs(problem: Problem, survey: Iterate, control: int) -> Arcs:
-    labels, u = _labels(problem, survey, control)
-    breaks, widths = survey.mesh.breaks, survey.mesh.widths
-    lower, upper = problem.numbers.lower[control], problem.numbers.upper[control]
-    arcs: Arcs = []
-    for first, last in runs(np.minimum(labels, 1)):
-        start, end = breaks[first], breaks[last]
-        before = labels[first - 1] if first else None
-        after = labels[last] if last < len(u) else None
-        if labels[first] <= 0:
-            arcs.append((start, labels[first]))
-        elif last - first <= _BRIEF and np.isfinite(upper - lower):
-            # The same effort as the steps, spent at the bounds.
-            high = widths[first:last] @ (u[first:last] - lower) / (upper - lower)
-            spent = {UPPER: high, LOWER: end - start - high}
-            if before == after and before is not None:
-                other = LOWER + UPPER - before
-                middle = (start + end) / 2
-                arcs += [(middle - spent[other] / 2, other), (middle + spent[other] / 2, before)]
-            else:
-                opening = before if before is not None else LOWER + UPPER - (after or LOWER)
-                arcs += [(start, opening), (start + spent[opening], LOWER + UPPER - opening)]
-        else:
-            inner = [(a + first, b + first) for a, b in runs(labels[first:last])]
-            inner = [(a, b) for a, b in inner if b - a > _BRIEF] or [(first, last)]
-            arcs += [
-                (breaks[a] if n else start, labels[a:b].max()) for n, (a, b) in enumerate(inner)
-            ]
-    return [arc for n, arc in enumerate(arcs) if n == 0 or arc[1] != arcs[n - 1][1]]
-
-
 def _structured(problem: Problem, survey: Iterate, base: Mesh, switching: Array) -> Mesh:
-    """A mesh with a moving break at each junction, and half the loose breaks of `base`."""
+    """A mesh with a moving break at each jump, and half the loose breaks of `base`."""
     mesh = survey.mesh
     horizon = np.ptp(mesh.breaks)
-    arcs = {int(i): _arcs(problem, survey, int(i)) for i in np.flatnonzero(switching)}
-    anchors = mesh.breaks[mesh.kinds != LOOSE]
-    for time in sorted(start for found in arcs.values() for start, _ in found[1:]):
-        if np.abs(anchors - time).min() > 10 * SHORTEST_PHASE * horizon:
-            anchors = np.append(anchors, time)
+    arcs = {
+        i: _with_margins(
+            stretches(problem, survey, i), horizon / _SURVEY_INTERVALS, mesh.breaks[-1]
+        )
+        for i in np.flatnonzero(switching).tolist()
+    }
+    anchors, moving = mesh.breaks[mesh.kinds != LOOSE], []
+    for arc in sorted(
+        (arc for found in arcs.values() for arc in found[1:]), key=lambda a: not a.jumps
+    ):
+        if np.abs(anchors - arc.start).min() > 10 * SHORTEST_PHASE * horizon:
+            anchors = np.append(anchors, arc.start)
+            moving += [arc.start] * arc.jumps
     loose = mesh.breaks[0] + (base.breaks - base.breaks[0]) * horizon / np.ptp(base.breaks)
     room = np.minimum(np.diff(loose)[1:], np.diff(loose)[:-1])
-    apart = np.abs(loose[1:-1, None] - anchors).min(axis=1) > room
-    new = mesh.with_breaks(np.union1d(anchors, loose[1:-1][apart][::2]))
-    kinds = np.where((new.kinds == LOOSE) & np.isin(new.breaks, anchors), MOVING, new.kinds)
-    shapes, middles = new.shapes.copy(), (new.breaks[1:] + new.breaks[:-1]) / 2
+    apart = np.abs(loose[1:-1, None] - anchors).min(axis=1) > room / 2
+    loose = np.union1d(anchors, loose[1:-1][apart][::2])
+    # An arc between the bounds gets three intervals or more: one at each end, and one to spare.
+    edges = np.sort(anchors)
+    short = np.diff(np.searchsorted(loose, edges)) < 3
+    within = short[np.searchsorted(edges, loose[:-1], side="right") - 1]
+    new = mesh.with_breaks(subdivide(loose, np.where(within & (len(edges) < 30), 3, 1)))
+
+    kinds = np.where(np.isin(new.breaks, moving), MOVING, new.kinds)
+    shapes, tight = new.shapes.copy(), new.tight.copy()
+    middles = (new.breaks[1:] + new.breaks[:-1]) / 2
     for control, found in arcs.items():
-        starts, forms = np.array(found).T
-        shapes[:, control] = forms[np.searchsorted(starts, middles) - 1]
+        starts, labels, _ = np.array(found).T
+        labels = labels[np.searchsorted(starts, middles) - 1].astype(int)
+        shapes[:, control] = np.minimum(labels, mesh.degree)
+        # Free at every node, a boundary arc could reach over its junction, and jump inside an
+        # interval. So its row is made to bind right up to the junction.
+        jump = (labels[1:] != labels[:-1]) & (kinds[1:-1] == MOVING)
+        beside = np.flatnonzero(
+            (np.append(jump, False) | np.append(False, jump)) & (labels >= BOUNDARY)
+        )
+        tight[beside, labels[beside] - BOUNDARY] = True
     # A row that binds on fixed controls alone would have no multiplier, so they stay free.
     holds = problem.bolza.path_controls
-    tied = survey.binding[np.searchsorted(mesh.breaks, middles) - 1] @ holds
-    shapes = np.where(tied & switching & (shapes <= 0), mesh.degree, shapes)
-    return replace(new, kinds=kinds, shapes=shapes)
+    alone = survey.binding[np.searchsorted(mesh.breaks, middles) - 1] & ~((shapes > 0) @ holds.T)
+    always = _always_binding(problem, survey, arcs, middles)
+    shapes = np.where(((alone & always) @ holds) & switching, mesh.degree, shapes)
+    return replace(new, kinds=kinds, shapes=shapes, tight=tight)
+
+
+def _always_binding(
+    problem: Problem, survey: Iterate, arcs: dict[int, list[Stretch]], times: Array
+) -> Array:
+    """(times, rows): whether the row binds on most of the stretch between junctions."""
+    junctions = np.unique([arc.start for found in arcs.values() for arc in found])
+    mesh = survey.mesh
+    phase = np.searchsorted(junctions, (mesh.breaks[1:] + mesh.breaks[:-1]) / 2) - 1
+    vote = np.zeros((len(junctions), len(problem.bolza.path_rows)))
+    np.add.at(vote, phase, mesh.widths[:, None] * (survey.binding - 0.5))
+    return np.asarray(vote[np.searchsorted(junctions, times) - 1] > 0)
+
+
+def _with_margins(arcs: list[Stretch], margin: float, end: float) -> list[Stretch]:
+    """Where the control meets its bound without a jump, let the free arc reach past the junction.
+
+    The objective hardly depends on such a junction, so it cannot be optimised. Refinement finds it.
+    """
+    ends = [*(arc.start for arc in arcs[1:]), end]
+    moved = arcs[:1]
+    for (before, arc), stop in zip(pairwise(arcs), ends[1:], strict=True):
+        room = stop - arc.start if arc.label <= 0 else before.start - arc.start
+        shift = 0.0 if arc.jumps else float(np.clip(0.4 * room, -margin, margin))
+        moved.append(arc._replace(start=arc.start + shift))
+    return moved
 
 
 def _without_empty_phases(run: Run, iterate: Iterate) -> Iterate:
@@ -162,7 +159,7 @@ def _without_empty_phases(run: Run, iterate: Iterate) -> Iterate:
         mesh = iterate.mesh
         anchors = np.flatnonzero(mesh.kinds != LOOSE)
         keep = np.ones(len(mesh.breaks), dtype=bool)
-        for first, last in itertools.pairwise(anchors):
+        for first, last in pairwise(anchors):
             if mesh.breaks[last] - mesh.breaks[first] < 10 * SHORTEST_PHASE * np.ptp(mesh.breaks):
                 if mesh.kinds[last] == MOVING and last != anchors[-1]:
                     keep[first + 1 : last + 1] = False
@@ -170,11 +167,7 @@ def _without_empty_phases(run: Run, iterate: Iterate) -> Iterate:
                     keep[first:last] = False
         if keep.all():
             return iterate
-        breaks = mesh.breaks[keep]
-        owner = np.searchsorted(mesh.breaks, (breaks[1:] + breaks[:-1]) / 2) - 1
-        kinds, shapes = mesh.kinds[keep], mesh.shapes[owner]
-        idle = np.append(np.append(False, (shapes[1:] == shapes[:-1]).all(axis=1)), False)
-        kinds = np.where(idle & (kinds == MOVING), LOOSE, kinds)
-        iterate = run.solve(
-            replace(mesh, breaks=breaks, kinds=kinds, shapes=shapes), iterate.trajectory
-        )
+        mesh = mesh.with_breaks(mesh.breaks[keep])
+        idle = np.pad((mesh.shapes[1:] == mesh.shapes[:-1]).all(axis=1), 1)
+        kinds = np.where(idle & (mesh.kinds == MOVING), LOOSE, mesh.kinds)
+        iterate = run.solve(replace(mesh, kinds=kinds), iterate.trajectory)

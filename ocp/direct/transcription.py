@@ -8,10 +8,11 @@ import numpy as np
 
 from ocp.direct.costates import recover_duals
 from ocp.direct.ipopt import Settings
-from ocp.direct.mesh import FIXED, LOOSE, LOWER, MOVING, UPPER, Integers, Mesh
+from ocp.direct.mesh import LOOSE, LOWER, MOVING, UPPER, Integers, Mesh
+from ocp.direct.path_rows import continued, places
 from ocp.direct.program import OBJECTIVE, Point, Program
 from ocp.direct.scheme import Scheme
-from ocp.model.batch import Array, call, column, used
+from ocp.model.batch import Array, call
 from ocp.model.hamiltonian import hamiltonian_of
 from ocp.model.problem import Problem
 from ocp.solution.curve import Curve, flat, lagrange, lobatto, times_in
@@ -31,6 +32,7 @@ class Iterate:
     costs: Array
     gains: Array  # (intervals, integrals)
     binding: Array  # (intervals, path rows)
+    defects: Array  # (intervals, states), relative
     converged: bool
     status: str
     iterations: int
@@ -100,16 +102,13 @@ class _Transcription:
     def add_controls(self) -> None:
         """The unknowns are a control's values at as many points as its shape says."""
         mesh, numbers = self.mesh, self.numbers
-        middles = (mesh.breaks[1:] + mesh.breaks[:-1])[:, None] / 2
-        held = (numbers.every > 0) & numbers.movable
-        period = np.floor((middles - mesh.breaks[0]) / np.where(held, numbers.every, np.inf))
-        self.continued = held & (np.diff(period, axis=0, prepend=-1) == 0)
+        carried = continued(self.problem, mesh)
         self.pieces: list[tuple[Integers, Integers, Array, Integers]] = []
         for shape in np.unique(mesh.shapes[mesh.shapes > 0]).tolist():
             support = self.scheme.rule.nodes if shape == mesh.degree else lobatto(shape)
             # By control first, so that the intervals of one period follow each other.
             i, k = np.nonzero(shape == mesh.shapes.T)
-            new = ~self.continued[k, i]
+            new = ~carried[k, i]
             unknowns = self.program.variables(
                 self.sample(self.guess.controls, support)[k[new], :, i[new]],
                 *(a[i[new], None] for a in (self.sizes.controls, numbers.lower, numbers.upper)),
@@ -211,33 +210,16 @@ class _Transcription:
         program.linear(self.totals, self.q, -1.0)
 
     def add_path_rows(self) -> None:
-        """Impose path rows at the nodes, and at the start of an interval if they can jump there."""
-        rows, program, mesh, rule = self.bolza.path_rows, self.program, self.mesh, self.scheme.rule
-        self.at_nodes = np.ones(self.path.shape, dtype=bool)
-        self.at_edges = np.zeros((self.count, len(rows)), dtype=bool)
+        program, mesh, rule = self.program, self.mesh, self.scheme.rule
+        self.at_nodes, equal, self.at_edges = places(self.problem, mesh)
         self.node_rows = self.edge_rows = np.empty(0, dtype=int)
-        if not rows:
+        if not self.bolza.path_rows:
             return
-        e, path, holds = self.problem.equations, self.bolza.path, self.bolza.path_controls.T
-        timed, varying = used(path, e.t), used(path, column([e.t, e.x]))
-        equality = np.array([row.equality for row in rows])
-        # A row that is constant over an interval or a period is imposed once; a fixed one never.
-        constant = ~varying & ~((mesh.shapes > 1) @ holds)
-        repeated = ~(np.roll(~self.continued & self.numbers.movable, -1, axis=0) @ holds)
-        self.at_nodes[:, :-1] &= ~constant[:, None]
-        self.at_nodes[:, -1] &= ~(constant & repeated & ~used(path, e.w))
-        held = (self.numbers.every > 0) & self.numbers.movable
-        self.at_edges = ((held & ~self.continued) @ holds) & varying
-        self.at_edges |= (mesh.kinds[:-1, None] == FIXED) & timed & ~holds.any(axis=0)
-        chosen = used(path, e.w) | (used(path, e.x) & used(e.initial, e.w).any())
-        self.at_edges[0] = np.where(holds.any(axis=0), self.at_edges[0], chosen)
-        self.at_edges &= ~equality
 
-        def impose(outputs: Integers, mask: Array, masses: Array) -> Integers:
-            which = np.nonzero(mask)[-1]
-            lower = np.where(equality, 0.0, -np.inf)[which]
-            guess = np.maximum(masses[mask], np.where(equality, -np.inf, 0.0)[which])
-            added = program.rows(self.sizes.path[which], lower, multiplier=guess)
+        def impose(outputs: Integers, mask: Array, equal: Array, masses: Array) -> Integers:
+            lower = np.where(equal, 0.0, -np.inf)[mask]
+            guess = np.where(equal, masses, np.maximum(masses, 0))[mask]
+            added = program.rows(self.sizes.path[np.nonzero(mask)[-1]], lower, multiplier=guess)
             program.gather(added, outputs[mask])
             return added
 
@@ -247,14 +229,15 @@ class _Transcription:
             masses *= np.outer(mesh.widths, rule.weights)[:, :, None]
             ends = np.interp(self.guess.breaks[1:], mesh.breaks[1:], np.arange(self.count))
             np.add.at(masses[:, -1], ends.round().astype(int), self.guess.multipliers.atoms[:, 1])
-        self.node_rows = impose(self.path, self.at_nodes, masses)
+        self.node_rows = impose(self.path, self.at_nodes, equal, masses)
         wanted = self.at_edges.any(axis=1)
         if wanted.any():
             inputs, outputs = program.block(
                 self.scheme.element("edge", self.moving), int(wanted.sum())
             )
             self.feed(inputs[:, None], self.x[wanted, :1], np.zeros(1), np.zeros(1), wanted)
-            self.edge_rows = impose(outputs, self.at_edges[wanted], np.zeros(outputs.shape))
+            nowhere = np.zeros(outputs.shape)
+            self.edge_rows = impose(outputs, self.at_edges[wanted], nowhere, nowhere)
 
     def add_ends(self) -> None:
         program, guess, sizes, mesh = self.program, self.guess, self.sizes, self.mesh
@@ -318,6 +301,7 @@ class _Transcription:
             costs,
             scheme.weights @ point.outputs[self.gains],
             binding,
+            np.abs(point.rows[self.defects]).max(axis=1) / self.sizes.states,
             point.converged,
             point.status,
             point.iterations,

@@ -28,8 +28,8 @@ def obstacle(problem: Problem, method: str) -> str | None:
     """
     bolza, equations, numbers = problem.bolza, problem.equations, problem.numbers
     names = np.array(equations.controls, dtype=object)
-    if (held := numbers.movable & (numbers.every > 0)).any():
-        return f"{names[held][0]} is held over periods"
+    if numbers.held.any():
+        return f"{names[numbers.held][0]} is held over periods"
     if equations.peaks:
         return "the problem has a peak(...)"
     if tied := [row.name for row in bolza.path_rows if row.equality]:

@@ -42,6 +42,11 @@ class Numbers:
         """Whether the optimiser has any choice of each control."""
         return np.asarray(self.lower < self.upper)
 
+    @property
+    def held(self) -> Array:
+        """Whether each control is chosen for whole periods."""
+        return np.asarray(self.movable & (self.every > 0))
+
 
 def within(lower: Array, upper: Array, share: float | Array) -> Array:
     """A point `share` of the way through each range. An open range counts as 2 wide, near 0."""

@@ -50,7 +50,7 @@ def _roots(function: Batch, inputs: Array, grid: Array) -> Array:
 
 def period_starts(numbers: Numbers, end: float) -> Array:
     """The times in (start, end) at which some held control may change."""
-    periods = np.unique(numbers.every[(numbers.every > 0) & numbers.movable])
+    periods = np.unique(numbers.every[numbers.held])
     _check_count(int(np.sum((end - numbers.start) / periods)))
     times = [np.arange(numbers.start, end, period) for period in periods]
     return distinct(np.concatenate([[], *times]), numbers.start, end)

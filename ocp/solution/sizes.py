@@ -66,7 +66,8 @@ def sizes_of(problem: Problem, trajectory: Trajectory) -> Sizes:
     states = peaks_of(trajectory.states)
     states = np.where(states > 0, np.maximum(states, NEGLIGIBLE**2 * states.max()), 0)
     states = np.where(states > 1e-14 * states.max(), states, positive(states))
-    controls = control_sizes(numbers, np.abs(u).max(axis=0))
+    # A guess says little about the size of a control whose range is open.
+    controls = control_sizes(numbers, np.abs(u).max(axis=0, initial=trajectory.costates is None))
     width = numbers.input_upper - numbers.input_lower
     inputs = np.maximum(np.abs(p), 1e-2 * np.where(np.isfinite(width), width, 0))
     inputs = np.where(inputs > 1e-12, inputs, 1.0)

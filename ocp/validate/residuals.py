@@ -170,7 +170,7 @@ class _Check:
         miss = np.abs(self.best - u) * (curvature > 0) / self.sizes.controls
         errors = self.dt @ miss / self.dt.sum()
         count = len(self.middles)
-        for i in np.flatnonzero((numbers.every > 0) & numbers.movable):
+        for i in np.flatnonzero(numbers.held):
             pulls = (self.dt * slope[:, i]).reshape(count, -1).sum(axis=1)
             pulls += atom_slopes(problem, self.trajectory, self.duals.atoms)[1][:, :, i].sum(axis=1)
             period = np.floor((self.middles - self.solution.start) / numbers.every[i]).astype(int)

@@ -1,0 +1,92 @@
+"""Reading a control's arcs off its survey, in which it is a step function."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ocp.direct.mesh import LOWER, UPPER
+from ocp.direct.transcription import Iterate
+from ocp.model.batch import Array
+from ocp.model.problem import Problem
+from ocp.solution.activity import runs
+
+SINGULAR = 3  # as a shape, the number of coefficients
+BOUNDARY = 100  # plus the index of the path row that binds
+_BRIEF = 2  # a stretch of no more steps between the bounds is a switch that the steps blur
+
+
+class Stretch(NamedTuple):
+    """An arc, by its start. `jumps` says whether the control jumps there."""
+
+    start: float
+    label: int
+    jumps: bool = True
+
+
+def step_labels(problem: Problem, survey: Iterate, control: int) -> tuple[Array, Array]:
+    """The kind of arc that each step suggests, and the steps' heights."""
+    u = survey.trajectory.controls.coefficients[:, 0, control]
+    lower, upper = problem.numbers.lower[control], problem.numbers.upper[control]
+    near = 1e-3 * min(upper - lower, max(np.ptp(u), np.abs(u).max()))
+    holds, labels = problem.bolza.path_controls, np.full(len(u), SINGULAR)
+    for row in (*np.flatnonzero(~holds.any(axis=1)), *np.flatnonzero(holds[:, control])):
+        labels[survey.binding[:, row]] = BOUNDARY + row
+    labels = np.where(u - lower <= near, LOWER, np.where(upper - u <= near, UPPER, labels))
+    # A single step does not interrupt an arc between the bounds.
+    for k in range(1, len(u) - 1):
+        if labels[k - 1] == labels[k + 1] > 0:
+            labels[k] = labels[k - 1]
+    return labels, u
+
+
+def stretches(problem: Problem, survey: Iterate, control: int) -> list[Stretch]:
+    """The control's arcs, in order of time."""
+    labels, u = step_labels(problem, survey, control)
+    breaks, widths = survey.mesh.breaks, survey.mesh.widths
+    level = {LOWER: problem.numbers.lower[control], UPPER: problem.numbers.upper[control]}
+    width = level[UPPER] - level[LOWER]
+
+    def jumps(inner: Array, time: float, bound: int | None) -> bool:
+        """Whether the steps `inner`, which lead away from a junction, start far from the bound."""
+        if bound is None or len(inner) < 4:
+            return True
+        t = breaks[inner[1:3]] + widths[inner[1:3]] / 2
+        edge = u[inner[1]] + (u[inner[2]] - u[inner[1]]) * (time - t[0]) / (t[1] - t[0])
+        distance = np.abs(u[inner] - level[bound])
+        return bool(min(abs(edge - level[bound]), distance[:3].max()) > 0.1 * distance.max())
+
+    found, leaves = [], True
+    for first, last in runs(np.minimum(labels, 1)):
+        start, end, steps = breaks[first], breaks[last], np.arange(first, last)
+        before = int(labels[first - 1]) if first else None
+        after = int(labels[last]) if last < len(u) else None
+        if labels[first] <= 0:
+            found.append(Stretch(start, labels[first], leaves))
+            leaves = True
+        elif len(steps) <= _BRIEF and np.isfinite(width):
+            high = widths[steps] @ (u[steps] - level[LOWER]) / width
+            found += _as_switches(start, end, high, before, after)
+        else:
+            inner = [(a + first, b + first) for a, b in runs(labels[steps]) if b - a > _BRIEF]
+            (_, last_of_first), *later = inner or [(first, last)]
+            found.append(Stretch(start, labels[last_of_first - 1], jumps(steps, start, before)))
+            found += [Stretch(breaks[a], labels[a]) for a, _ in later]
+            leaves = jumps(steps[::-1], end, after)
+    return [arc for n, arc in enumerate(found) if n == 0 or arc.label != found[n - 1].label]
+
+
+def _as_switches(
+    start: float, end: float, high: float, before: int | None, after: int | None
+) -> list[Stretch]:
+    """The effort of blurred steps, spent at the bounds: `high` is the time at the upper one."""
+    spent = {UPPER: high, LOWER: end - start - high}
+    if before is not None and before == after:
+        other, middle = LOWER + UPPER - before, (start + end) / 2
+        return [
+            Stretch(middle - spent[other] / 2, other),
+            Stretch(middle + spent[other] / 2, before),
+        ]
+    opening = before if before is not None else LOWER + UPPER - (after or LOWER)
+    return [Stretch(start, opening), Stretch(start + spent[opening], LOWER + UPPER - opening)]

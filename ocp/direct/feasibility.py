@@ -1,0 +1,194 @@
+"""Whether the constraints can be met; if not, which conflict, when, and by how much.
+
+Each row is given a slack, and the sum of the relative slacks is minimised. The rows that then
+have a multiplier are the ones in conflict. Relaxing one of them alone gives its nearest limit.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import replace
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+
+import casadi as ca
+import numpy as np
+
+from ocp import progress
+from ocp.direct import guess as guesses
+from ocp.direct.attempt import breaks_of, choosable, start_run
+from ocp.direct.horizon import over_windows
+from ocp.direct.mesh import Mesh, graded
+from ocp.direct.refinement import Stalled
+from ocp.direct.structure import resolve_states, stepped
+from ocp.direct.transcription import Iterate
+from ocp.errors import SolveError
+from ocp.model.batch import Array, Batch, column, used
+from ocp.model.bolza import Row, bolza_form
+from ocp.model.entry import Entry
+from ocp.model.equations import Equations
+from ocp.model.problem import Problem, from_tables
+from ocp.named import Named
+from ocp.solution.conditions import at_end, integrals
+from ocp.solution.sizes import sizes_of
+from ocp.solution.solution import Solution
+from ocp.solution.trajectory import Trajectory
+
+_NEGLIGIBLE = 1e-6  # a relative slack
+_DENSE = np.linspace(0, 1, 21)
+
+
+def check_fixed_start(problem: Problem) -> None:
+    """Fail at once if a path row is broken at the start, whatever the optimiser does."""
+    bolza, e, numbers = problem.bolza, problem.equations, problem.numbers
+    if not bolza.path_rows:
+        return
+    chosen = used(bolza.path, e.w) | bolza.path_controls @ numbers.movable
+    if used(e.initial, e.w).any():
+        chosen |= used(bolza.path, e.x)
+    at = ([numbers.start], numbers.initial, numbers.off, numbers.inputs)
+    limits = column(row.limit for row in bolza.path_rows)
+    excess, limits = (a[0] for a in e.batch(bolza.path, limits)(*at))
+    for row, free, over, limit in zip(bolza.path_rows, chosen, excess, limits, strict=True):
+        if not free and (abs(over) if row.equality else over) > 1e-9 * max(abs(limit), 1e-6):
+            raise SolveError(
+                f"The problem is infeasible: '{row.name}' is broken at the start, t = "
+                f"{numbers.start:g}, by {abs(over):.4g}, and no control can change that. Its limit "
+                f"is {limit:.6g}, and must be moved at least to {limit + row.sign * over:.6g}."
+            )
+
+
+def feasible_guess(problem: Problem, method: str) -> Trajectory | None:
+    """A trajectory that meets all constraints, or None if even the search for one fails.
+
+    Raises a `SolveError` that describes the conflict if the least violation is not 0.
+    """
+    progress.report("Looking for a policy that meets the constraints")
+    rows = (*problem.bolza.path_rows, *problem.bolza.end_rows)
+    nearest = _least_violation(problem, {row.name for row in rows})
+    if nearest is None:
+        return None
+    trajectory, slack, blame = nearest
+    if slack < _NEGLIGIBLE:
+        return trajectory
+    names = list(
+        dict.fromkeys(
+            row.name for row, b in zip(rows, blame, strict=True) if b and not row.auxiliary
+        )
+    )
+    quoted = " and ".join(f"'{name}'" for name in names)
+    lines = [
+        "The problem is infeasible: no policy was found that meets "
+        f"{quoted}{' together' * (len(names) > 1)}, with the controls in their ranges."
+    ]
+    for name in names[:5]:
+        alone = nearest if len(names) == 1 else _least_violation(problem, {name})
+        if alone is None:
+            lines.append(
+                f"Relaxing '{name}' alone was not enough. {_shortfall(problem, trajectory, name, False)}"
+            )
+        else:
+            lines.append(_shortfall(problem, alone[0], name, True))
+    lines.append("Relax a limit, or widen a control's range or the horizon.")
+    last = Solution(problem, trajectory, method, 1e-3, status="failed")
+    raise SolveError("\n".join(lines), last)
+
+
+def _relaxed(problem: Problem, names: Collection[str], sizes: Array) -> tuple[Problem, list[int]]:
+    """The problem of least violation, and for each of its rows the original one."""
+    original = (*problem.bolza.path_rows, *problem.bolza.end_rows)
+    soft = [i for i, row in enumerate(original) if row.name in names and not row.auxiliary]
+    # No name of the user's has a space in it.
+    slacks = {f"slack {i}": Entry(range=(0.0, np.inf)) for i in soft}
+    tables = replace(problem.tables, parameters=Named({**problem.tables.parameters, **slacks}))
+    equations = Equations(tables, problem.origin)
+    bolza = bolza_form(tables, equations, problem.origin)
+    path: list[tuple[int, Row]] = []
+    ends: list[tuple[int, Row]] = []
+    for i, row in enumerate((*bolza.path_rows, *bolza.end_rows)):
+        rows = path if i < len(bolza.path_rows) else ends
+        if i not in soft:
+            rows.append((i, row))
+            continue
+        slack = sizes[i] * equations.scope[f"slack {i}"]
+        for sign in (1, -1)[: 1 + row.equality]:
+            rows.append((i, replace(row, excess=sign * row.excess - slack, equality=False)))
+    bolza = replace(
+        bolza,
+        sense=1.0,
+        running=ca.SX(0),
+        terminal=1 + ca.sum1(column(equations.scope[name] for name in slacks)),
+        path_rows=tuple(row for _, row in path),
+        end_rows=tuple(row for _, row in ends),
+    )
+    return from_tables(tables, problem.origin, bolza), [i for i, _ in path + ends]
+
+
+def _least_violation(
+    problem: Problem, names: Collection[str]
+) -> tuple[Trajectory, float, Array] | None:
+    """The trajectory, its sum of relative slacks, and whether each row stands in its way."""
+    shares = graded(24)
+    sizes = sizes_of(problem, guesses.simulated(problem, shares))
+    scale = np.concatenate([sizes.path, sizes.ends])
+    relaxed, origins = _relaxed(problem, names, scale)
+    # Collocation serves either method here: the answer is about the model.
+    run = start_run(relaxed, "collocation", 1e-5)
+
+    def optimise(mesh: Mesh, guess: Trajectory) -> tuple[Iterate, None]:
+        iterate = resolve_states(run, run.solve(stepped(mesh, choosable(relaxed), 80), guess))
+        with suppress(Stalled):
+            for _ in range(3):  # shorter steps where the rows bind bring the limit closer
+                gaps = run.assess(iterate).gap
+                if gaps.sum() > 1e-4:
+                    pieces = np.where(gaps > gaps.mean(), 3, 1)
+                    iterate = run.solve(iterate.mesh.split(pieces), iterate.trajectory)
+        return iterate, None
+
+    for constant in (False, True):
+        guess = guesses.simulated(relaxed, shares, constant=constant)
+        with suppress(Stalled):
+            iterate = over_windows(run, breaks_of(relaxed, guess), guess, optimise)[0]
+            multipliers, found = iterate.trajectory.duals[1], iterate.trajectory
+            pull = np.concatenate(
+                [np.abs(multipliers.masses).sum(axis=0), np.abs(multipliers.ends)]
+            )
+            values = dict(zip(relaxed.equations.inputs, found.inputs, strict=True))
+            inputs = np.array([values[name] for name in problem.equations.inputs])
+            blame = np.bincount(origins, pull) * scale > 1e-4
+            return Trajectory(found.states, found.controls, inputs), iterate.objective - 1, blame
+    return None
+
+
+def _shortfall(problem: Problem, trajectory: Trajectory, name: str, attainable: bool) -> str:
+    """By how much and when a trajectory misses one constraint, and the limit that it would meet."""
+    bolza, e = problem.bolza, problem.equations
+    path = trajectory.path(_DENSE, problem.numbers)
+    excess, limits = e.batch(bolza.path, column(row.limit for row in bolza.path_rows))(*path)
+    by = [bolza.final, bolza.q, e.p]
+    end_limits = Batch("limits", by, [column(row.limit for row in bolza.end_rows)])(
+        [trajectory.final], integrals(problem, trajectory), trajectory.inputs
+    )[0]
+    candidates = [
+        *zip(bolza.path_rows, excess.T, limits.T, strict=True),
+        *zip(bolza.end_rows, at_end(problem, trajectory)[1][:, None], end_limits.T, strict=True),
+    ]
+    own = [
+        (np.abs(over) if row.equality else over, row, over, limit)
+        for row, over, limit in candidates
+        if row.name == name and not row.auxiliary
+    ]
+    missed, row, over, limit = max(own, key=lambda item: item[0].max())
+    worst = int(missed.argmax())
+    if missed[worst] <= 0:
+        return ""
+    text = f"At best '{name}' is missed by {missed[worst]:.4g}"
+    if len(missed) > 1:
+        broken = path[0][missed > 0]
+        text += f", most near t = {path[0][worst]:.4g} (broken from t = {broken[0]:.4g} to {broken[-1]:.4g})"
+    if not attainable:
+        return f"{text}."
+    shift = row.sign * over[worst]
+    outward = Context(prec=4, rounding=ROUND_CEILING if shift > 0 else ROUND_FLOOR)
+    nearest = float(outward.create_decimal_from_float(float(limit[worst] + shift)))
+    return f"{text}. The nearest limit that can be met is {nearest:.4g}, in place of {limit[worst]:.6g}."

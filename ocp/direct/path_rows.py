@@ -1,0 +1,53 @@
+"""Where on the mesh each path row is imposed."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ocp.direct.mesh import FIXED, MOVING, Mesh
+from ocp.model.batch import Array, column, used
+from ocp.model.problem import Problem
+
+
+class Places(NamedTuple):
+    """Masks of where rows hold. An edge is the start of an interval, which is not a node."""
+
+    nodes: Array  # (intervals, nodes, rows)
+    equal: Array  # the same shape: where they hold as equalities
+    edges: Array  # (intervals, rows)
+
+
+def continued(problem: Problem, mesh: Mesh) -> Array:
+    """(intervals, controls): whether a held control keeps the value of the interval before."""
+    numbers, middles = problem.numbers, (mesh.breaks[1:] + mesh.breaks[:-1])[:, None] / 2
+    period = np.floor((middles - mesh.breaks[0]) / np.where(numbers.held, numbers.every, np.inf))
+    return np.asarray(numbers.held & (np.diff(period, axis=0, prepend=-1) == 0))
+
+
+def places(problem: Problem, mesh: Mesh) -> Places:
+    """At every node; and at an edge if the row can jump there, or is the optimiser's at t = 0."""
+    bolza, e, numbers = problem.bolza, problem.equations, problem.numbers
+    nodes = np.ones((len(mesh.widths), mesh.degree, len(bolza.path_rows)), dtype=bool)
+    if not bolza.path_rows:
+        return Places(nodes, nodes, nodes[:, 0])
+    path, holds = bolza.path, bolza.path_controls.T
+    on_states, varying = ~holds.any(axis=0), used(path, column([e.t, e.x]))
+    equality = np.array([row.equality for row in bolza.path_rows])
+    starts = ~continued(problem, mesh) & numbers.movable
+
+    # A row that is constant over an interval or a period is imposed once; a fixed one never.
+    constant = ~varying & ~((mesh.shapes > 1) @ holds)
+    repeated = ~((np.roll(starts, -1, axis=0) & (mesh.shapes > 0)) @ holds)
+    nodes[:, :-1] &= ~constant[:, None]
+    nodes[:, -1] &= ~(constant & repeated & ~used(path, e.w))
+
+    equal = np.repeat((equality | mesh.tight)[:, None], mesh.degree, axis=1)
+    equal[:-1, -1] |= mesh.tight[1:] & on_states & (mesh.kinds[1:-1, None] == MOVING)
+
+    edges = ((numbers.held & starts) @ holds) & varying
+    edges |= (mesh.kinds[:-1, None] == FIXED) & used(path, e.t) & on_states
+    chosen = used(path, e.w) | (used(path, e.x) & used(e.initial, e.w).any())
+    edges[0] = np.where(on_states, chosen, edges[0])
+    return Places(nodes, equal, edges & ~equality)
