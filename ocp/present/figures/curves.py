@@ -13,7 +13,7 @@ from ocp.errors import ModelError
 from ocp.model.batch import Array
 from ocp.model.problem import Problem
 from ocp.named import normal_name
-from ocp.present.figures.style import COLOURS, literal, math_name, symbol, unit_label
+from ocp.present.figures.style import COLOURS, costate_symbol, literal, symbol, unit_label
 from ocp.solution.solution import Solution
 
 KINDS = ("controls", "states", "definitions", "costates")
@@ -39,13 +39,16 @@ class Quantity:
     @property
     def symbol(self) -> str:
         """As a paper prints it."""
-        costate = self.kind == "costates"
-        return rf"$\lambda_{{{math_name(self.name)}}}$" if costate else symbol(self.name)
+        return (costate_symbol if self.kind == "costates" else symbol)(self.name)
 
-    def axis(self, problem: Problem) -> str:
+    def axis(self, problem: Problem, titled: bool = False) -> str:
         """The symbol, with its unit."""
-        plain = self.kind in ("costates", "formula")
-        return self.symbol if plain else unit_label(problem, self.name)
+        if self.kind in ("costates", "formula"):
+            return self.symbol
+        entry = problem[self.name]
+        if titled and entry.label and entry.unit not in ("", "1") and len(self.name) > 6:
+            return literal(entry.unit, 24)  # a long name as well would outrun the axis
+        return unit_label(problem, self.name)
 
     def title(self, problem: Problem) -> str:
         """The label that the model gives."""

@@ -30,7 +30,7 @@ from ocp.present.figures.style import (
 )
 from ocp.solution.solution import Solution
 
-PANEL = (2.75, 2.05)  # inches
+PANEL = (2.75, 1.95)  # inches
 
 
 def draw(
@@ -79,7 +79,11 @@ def draw(
             raise ModelError(f"A simulation has no costate of {panel[0].name}. Draw a solution.")
         if log and panel[0].kind not in ("controls", "costates"):
             _log_scale(ax)
+        elif 0 < ax.dataLim.y0 < ax.dataLim.y1 / 3:  # a low level must not look like none
+            ax.set_ylim(bottom=0)
         label_panel(ax, runs[0].problem, panel)
+    if axes is None:
+        label_time_once(made)
     if len(runs) > 1:
         labels = [literal(label, 40) for label in solutions]
         legend_above(figure, made[0], [Line2D([], [], **x) for x in looks], labels, axes is None)
@@ -93,20 +97,28 @@ def columns_for(count: int, wide: bool = False) -> int:
     return 3 if wide or (count <= 15 and -count % 3 <= -count % 4) else 4
 
 
+def label_time_once(made: Sequence[Axes]) -> None:
+    """Keep the label of the time axis only at the foot of each column."""
+    grid: Any = made[0].get_gridspec()
+    for ax in made[: -grid.ncols]:
+        ax.set_xlabel("")
+
+
 def label_panel(ax: Axes, problem: Problem, panel: Panel) -> None:
     """The title and the axes of a panel, and a key beside it if it has several curves."""
     ax.set_xlabel(time_label(problem))
-    ax.margins(x=0)
+    ax.margins(x=0.01)
     if len(panel) == 1:
         ax.set_title(panel[0].title(problem))
-        ax.set_ylabel(panel[0].axis(problem))
+        ax.set_ylabel(panel[0].axis(problem, titled=True))
         return
     kinds = {one.kind for one in panel}
     if len(kinds) == 1 and kinds != {"formula"}:
-        ax.set_title(panel[0].kind.capitalize())
+        span = f" {panel[0].symbol} to {panel[-1].symbol}" * (len(panel) > len(COLOURS))
+        ax.set_title(panel[0].kind.capitalize() + span)
     if not kinds & {"costates", "formula"}:
         units = {problem[one.name].unit for one in panel}
-        ax.set_ylabel(literal(units.pop(), 24) if len(units) == 1 else "")
+        ax.set_ylabel(literal(units.pop(), 24) if len(units) == 1 and units != {"1"} else "")
     colours = palette(len(panel))
     if len(panel) <= len(COLOURS):
         handles = [Line2D([], [], color=colour) for colour in colours]
@@ -125,10 +137,23 @@ def curve(ax: Axes, solution: Solution, one: Quantity, t: Array | None = None, *
     values = one.values(solution, t)
     if values is None:
         return
-    # An axis would magnify the rounding errors of a constant.
+    # An axis would magnify the rounding errors of a constant, or of a costate that is 0.
+    if one.kind == "costates" and _negligible(solution, one.name):
+        values = np.zeros_like(values)
     if np.isfinite(values).all() and np.ptp(values) <= 1e-9 * np.abs(values).max():
         values = np.full_like(values, float(f"{values[0]:.8g}"))
     ax.plot(solution.t if t is None else t, values, **look)
+
+
+def _negligible(solution: Solution, state: str) -> bool:
+    """Whether all of a state is worth next to nothing beside the others."""
+    worth = {
+        name: np.abs(costate).max() * np.abs(solution.states[name]).max()
+        for name, costate in solution.costates.items()
+    }
+    largest = max(np.abs(costate).max() for costate in solution.costates.values())
+    small = np.abs(solution.costates[state]).max() <= 1e-9 * largest
+    return bool(small and worth[state] <= 1e-9 * max(worth.values()))
 
 
 def _draw_run(ax: Axes, solution: Solution, panel: Panel, look: dict[str, Any]) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +14,7 @@ from matplotlib.figure import Figure
 
 from ocp.errors import ModelError
 from ocp.model.problem import Problem
+from ocp.symbolic.lettering import letter
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -41,11 +41,6 @@ SETTINGS: dict[Any, Any] = {
     "text.parse_math": True,
 }
 
-_GREEK = re.compile(
-    "alpha|beta|[gG]amma|[dD]elta|epsilon|zeta|eta|[tT]heta|iota|kappa|[lL]ambda|mu|nu|[xX]i|[pP]i|"
-    "rho|[sS]igma|tau|[pP]hi|chi|[pP]si|[oO]mega"
-)
-
 
 def literal(text: str, width: int = 0) -> str:
     """Users' text as Matplotlib must get it to show it unchanged, wrapped at `width` if given."""
@@ -55,22 +50,17 @@ def literal(text: str, width: int = 0) -> str:
     return text.replace("$", r"\$")
 
 
-def math_name(name: str) -> str:
-    r"""A name in Matplotlib's mathematics, without the dollars: `beta_1` gives `\beta_{1}`."""
-    parts = re.fullmatch(rf"({_GREEK.pattern}|[^\W\d_])(?:_?(\d+)|_([^\W_]+))?", name)
-    if parts is None:
-        return r"\mathrm{" + name.replace("_", r"\_") + "}"
-    stem, index = parts[1], parts[2] or parts[3]
-    stem = "\\" + stem if len(stem) > 1 else stem
-    if index is None:
-        return stem
-    return f"{stem}_{{{index if index.isdigit() else math_name(index)}}}"
-
-
 def symbol(name: str) -> str:
     """A name as a paper prints it; a word, or a formula, stays plain text."""
-    typeset = math_name(name) if name.isidentifier() else r"\mathrm"
-    return literal(name, 36) if typeset.startswith(r"\mathrm") else f"${typeset}$"
+    typeset = letter(name) if name.isidentifier() else ""
+    plain = not typeset or typeset.startswith(r"\mathrm") or r"\text" in typeset
+    return literal(name, 36) if plain else f"${typeset}$"
+
+
+def costate_symbol(state: str) -> str:
+    """The costate of a state, as a paper prints it."""
+    typeset = letter(state)
+    return f"λ({literal(state)})" if r"\text" in typeset else rf"$\lambda_{{{typeset}}}$"
 
 
 def name_label(problem: Problem, name: str, width: int = 32) -> str:
@@ -83,7 +73,7 @@ def name_label(problem: Problem, name: str, width: int = 32) -> str:
 def unit_label(problem: Problem, name: str) -> str:
     """A name with its unit, as in "H (millions)"."""
     unit = problem[name].unit
-    return f"{symbol(name)} ({literal(unit, 24)})" if unit else symbol(name)
+    return f"{symbol(name)} ({literal(unit, 24)})" if unit not in ("", "1") else symbol(name)
 
 
 def time_label(problem: Problem) -> str:

@@ -43,6 +43,8 @@ def draw(result: Verification, axes: Any = None, names: Any = None) -> Figure:
         _both(ax, ours, theirs, panel)
     for ax, kind in zip(made[len(chosen) :], kinds, strict=True):
         _difference(ax, ours, theirs, kind, result.gap_limits[kind])
+    if axes is None:
+        courses.label_time_once(made)
     handles: Sequence[Line2D] = [
         Line2D([], [], color=GREY if shared else COLOURS[0]),
         Line2D([], [], **_circles(GREY if shared else COLOURS[1])),
@@ -89,7 +91,7 @@ def _difference(ax: Axes, ours: Solution, theirs: Solution, kind: str, limit: fl
         note, (0.02, limit), (0, 2), xycoords=place, textcoords="offset points", color=GREY, size=8
     )
     ax.set(title=f"Difference in the {kind}", xlabel=time_label(ours.problem), ylabel="Relative")
-    ax.margins(x=0)
+    ax.margins(x=0.01)
 
 
 def _sizes(solution: Solution, kind: str) -> Array:

@@ -1,0 +1,169 @@
+"""The flow diagram of a model: a box for each state, and an arrow for each flow."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
+from matplotlib.path import Path
+from matplotlib.textpath import text_to_path
+
+from ocp.errors import ModelError
+from ocp.model.batch import Array
+from ocp.model.problem import Problem
+from ocp.present.figures.placement import Sheet, grid
+from ocp.present.figures.style import COLOURS, literal, panels, symbol
+from ocp.present.flows import Flow, flows
+from ocp.symbolic.layout import Layout
+from ocp.symbolic.printing import to_latex, to_text
+
+_MOST_STATES = 200
+_MOST_LABELS = 200
+_WIDEST = 1.45  # inches; a longer rate goes into the key
+_LINE = 0.24
+_TYPE = 9.0
+
+Text = tuple[Array, str, float, str]  # place, text, size, alignment
+
+
+def draw(problem: Problem, axes: Any = None, rates: bool = True) -> Figure:
+    """Infected states are orange, and flows that a control acts on are green.
+
+    `rates=False` leaves the arrows bare. A rate with no room by its arrow is listed underneath.
+    """
+    if len(problem.states) > _MOST_STATES:
+        raise ModelError(
+            f"A flow diagram takes at most {_MOST_STATES} states, and this model has "
+            f"{len(problem.states)}. Draw a version with fewer groups."
+        )
+    found = sorted(flows(problem), key=lambda flow: not (flow.source and flow.target))
+    labels = [_rate(problem, flow) for flow in found if rates and len(found) <= _MOST_LABELS]
+    captions = {name: literal(problem[name].label, 15) for name in problem.states}
+    sizes = [_size(symbol(name), 11) for name in problem.states]
+    below = np.max([_size(caption, 7) for caption in captions.values()], axis=0)
+    inside = np.max(sizes, axis=0)
+    half = np.array([max(inside[0], below[0], 0.3) + 0.2, inside[1] + below[1] + 0.22]) / 2
+    links = [(flow.source, flow.target) for flow in found if flow.source and flow.target]
+    widths = [w for label in labels[: len(links)] if (w := _size(label, _TYPE)[0]) <= _WIDEST]
+    bare = len(links) == len(found) and len(links) < len(problem.states)
+    step = 2 * half + [max([0.45, *widths]) + 0.25, 0.35 if bare else 0.95]
+    places = grid(list(problem.states), links)
+    centres = {name: step * (column, -row) for name, (column, row) in places.items()}
+
+    sheet = Sheet(centres.values(), half)
+    paths = [
+        sheet.link(centres[flow.source], centres[flow.target])
+        if flow.source and flow.target
+        else sheet.stub(centres[flow.source or flow.target or ""], flow.source is None)
+        for flow in found
+    ]
+    texts, key = _place_rates(sheet, found, paths, labels)
+    for name, centre in centres.items():
+        lift = below[1] / 2 + 0.015 if captions[name] else 0
+        texts.append((centre + np.array([0, lift]), symbol(name), 11, "center"))
+        texts.append((centre - [0, inside[1] / 2 + 0.015], captions[name], 7, "center"))
+    low, high = sheet.bounds()
+    for line in key:
+        width, height = np.maximum(_size(line, _TYPE) + 0.06, (0, _LINE))
+        low, high = low - [0, height], np.maximum(high, (low[0] + width, -np.inf))
+        texts.append((low + np.array([0, height / 2 - 0.08]), line, _TYPE, "left"))
+
+    figure, ax, scale = _canvas(axes, low - 0.15, high + 0.15)
+    _draw_boxes(ax, problem, centres, half, scale)
+    for flow, path in zip(found, paths, strict=True):
+        colour = COLOURS[2] if _controlled(problem, flow) else "#333333"
+        head = {"arrowstyle": "-|>", "mutation_scale": 11 * scale, "linewidth": scale}
+        ax.add_patch(FancyArrowPatch(path=Path(_thinned(path)), color=colour, **head))
+    for place, text, size, alignment in texts:
+        if text:
+            ax.text(place[0], place[1], text, size=size * scale, ha=alignment, va="center")
+    return figure
+
+
+def _thinned(path: Array) -> Array:
+    """Without the points under the arrowhead, which is drawn along the last step."""
+    away = np.hypot(*(path - path[-1]).T) > 0.08
+    return np.concatenate([path[away], path[-1:]])
+
+
+def _canvas(axes: Any, low: Array, high: Array) -> tuple[Figure, Axes, float]:
+    """Axes whose unit is an inch, or else the factor by which the caller's axes are smaller."""
+    figure, (ax,) = panels(1, axes)
+    if axes is None:
+        figure.set_layout_engine("none")
+        figure.set_size_inches(*(high - low))
+        ax.set_position((0, 0, 1, 1))
+    room = ax.get_position().size * figure.get_size_inches()
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+    ax.set_axis_off()
+    return figure, ax, float((room / (high - low)).min())
+
+
+def _draw_boxes(
+    ax: Axes, problem: Problem, centres: dict[str, Array], half: Array, scale: float
+) -> None:
+    infected = problem.tables.epidemic.infected if problem.tables.epidemic else ()
+    for name, centre in centres.items():
+        colour = COLOURS[name in infected]
+        look: Any = {"facecolor": (colour, 0.13), "edgecolor": colour, "linewidth": 1.1 * scale}
+        shape = "round,pad=0,rounding_size=0.06"
+        ax.add_patch(FancyBboxPatch(tuple(centre - half), *(2 * half), boxstyle=shape, **look))
+
+
+def _place_rates(
+    sheet: Sheet, found: Sequence[Flow], paths: Sequence[Array], labels: Sequence[str]
+) -> tuple[list[Text], list[str]]:
+    texts: list[Text] = []
+    key = []
+    for flow, path, label in zip(found, paths, labels, strict=False):
+        tip = 0 if flow.source is None else -1 if flow.target is None else None
+        size = _size(label, _TYPE)
+        place = sheet.label(path, size / 2, tip) if label and size[0] <= _WIDEST else None
+        if place is not None:
+            texts.append((place, label, _TYPE, "center"))
+        elif label:
+            ends = (symbol(end) if end else "" for end in (flow.source, flow.target))
+            key.append(f"({len(key) + 1})   {' → '.join(ends).strip()}:   {label}")
+            mark = f"({len(key)})"
+            if (place := sheet.label(path, _size(mark, 8) / 2, tip)) is not None:
+                texts.append((place, mark, 8, "center"))
+    return texts, key
+
+
+def _rate(problem: Problem, flow: Flow) -> str:
+    """The rate typeset; as plain text if Matplotlib cannot; nothing if it is too long to read."""
+    if flow.rate is None or len(flow.rate.free_symbols) > 20:
+        return ""
+    layout = Layout([*problem.parameters, *problem.controls, *problem.definitions, *problem.states])
+    latex = to_latex(flow.rate, layout).replace(r"\frac", r"\dfrac")
+    try:
+        if "[U+" not in latex and _size(f"${latex}$", _TYPE)[0] < 7:
+            return f"${latex}$"
+    except ValueError:
+        pass
+    return literal(to_text(flow.rate, layout), 90)
+
+
+def _controlled(problem: Problem, flow: Flow) -> bool:
+    waiting = [s.name for s in flow.rate.free_symbols] if flow.rate is not None else []
+    seen = set(waiting)
+    while waiting:
+        if (name := waiting.pop()) in problem.definitions:
+            waiting += set(problem.definitions[name].formula.names) - seen
+            seen.update(waiting)
+    return not seen.isdisjoint(problem.controls)
+
+
+def _size(text: str, points: float) -> Array:
+    """The width and the height of a text, in inches."""
+    font, sizes = FontProperties(size=points), []
+    for line in text.split("\n") if text else ():
+        is_math = line.count("$") > line.count(r"\$")
+        width, height, _ = text_to_path.get_text_width_height_descent(line, font, is_math)
+        sizes.append((width, max(height, 1.15 * points)))
+    return np.array([max((w for w, _ in sizes), default=0), sum(h for _, h in sizes)]) / 72
