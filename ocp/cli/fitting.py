@@ -1,0 +1,151 @@
+"""The command `fit`."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+import ocp
+from ocp.cli.options import assignments, gives_output, number, takes_problem
+from ocp.cli.output import Output
+from ocp.errors import ModelError
+from ocp.files import write_csv
+from ocp.model.problem import Problem
+from ocp.present.views import fitting as views
+from ocp.studies.estimation.writing import check_target
+
+Bounds = tuple[float | None, float | None]
+
+
+def _unknowns(items: Sequence[str]) -> dict[str, Bounds | None]:
+    """NAME, NAME=LOW:HIGH or NAME=[LOW,HIGH], parted by commas."""
+
+    def bound(text: str) -> float | None:
+        infinite = {"": None, "inf": math.inf, "-inf": -math.inf}
+        return infinite[text] if text in infinite else number(text, "--estimate")
+
+    found: dict[str, Bounds | None] = {}
+    for item in re.findall(r"(?:\[[^\[\]]*\]|[^,])+", ",".join(items)):
+        name, equals, bounds = (part.strip() for part in item.partition("="))
+        ends = [end.strip() for end in re.split("[:,]", bounds.strip("[]"))]
+        if equals and len(ends) != 2:
+            raise ModelError(
+                f"--estimate {item[:60]!r}: bounds are written NAME=LOW:HIGH. "
+                "A first value is given with --set."
+            )
+        if name or equals:
+            found[name] = (bound(ends[0]), bound(ends[1])) if equals else None
+    return found
+
+
+def _observed(items: Iterable[str]) -> dict[str, str]:
+    """COLUMN=FORMULA; a lone name is both."""
+    found: dict[str, str] = {}
+    for item in items:
+        parts = [part.strip() for part in re.split(r"(?<![<>=!])=(?!=)", item)]
+        column = "=".join(parts[:-1]) or parts[-1]
+        if column in found:
+            raise ModelError(f"--observe: the column '{column}' is given twice. Keep one.")
+        found[column] = parts[-1]
+    return found
+
+
+def _by_column(
+    items: Iterable[str], columns: Iterable[str], read: Callable[[str], Any]
+) -> dict[str, Any]:
+    """VALUE for every column, and COLUMN=VALUE for one."""
+    found: dict[str, Any] = {}
+    for item in sorted(items, key=lambda item: "=" in item):
+        column, equals, value = (part.strip() for part in item.rpartition("="))
+        found |= dict.fromkeys([column] if equals else columns, read(value))
+    return found
+
+
+@click.command()
+@takes_problem
+@click.argument("data")
+@click.option(
+    "--estimate",
+    metavar="P,P",
+    multiple=True,
+    required=True,
+    help="Parameters and initial values to estimate. Give bounds as P=LOW:HIGH.",
+)
+@click.option(
+    "--observe",
+    metavar="COLUMN=FORMULA",
+    multiple=True,
+    required=True,
+    help="What a column measures. integral(...) is a total over each reporting interval, as in "
+    '"cases=integral(incidence)". Repeatable.',
+)
+@click.option(
+    "--loss",
+    metavar="[COLUMN=]LOSS",
+    multiple=True,
+    help="least-squares (the default), log, poisson or negative-binomial.",
+)
+@click.option("--sd", metavar="[COLUMN=]X", multiple=True, help="A known standard deviation.")
+@click.option("--time", metavar="COLUMN", help="The column of times, if its name does not say.")
+@click.option("--origin", metavar="WHEN", help="The year, date or number of the model's start.")
+@click.option("--dates", metavar="ORDER", help="dmy, mdy or ymd, where the dates leave it open.")
+@click.option("--period", metavar="DT", help="The time that each total covers, in model units.")
+@click.option("--where", metavar="COLUMN=VALUE", multiple=True, help="Use only these rows.")
+@click.option("--decimal", metavar="MARK", help="point or comma, where the table leaves it open.")
+@click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
+@click.option("--starts", default=8, metavar="N", show_default=True, help="Search from N starts.")
+@click.option("--seed", default=0, metavar="S", help="The seed of those starts.")
+@click.option(
+    "--write", type=click.Path(path_type=Path), metavar="FILE", help="Save the fitted model."
+)
+@click.option("--force", "--overwrite", is_flag=True, help="Let --write replace a file.")
+@gives_output
+def fit(
+    problem: Problem,
+    data: str,
+    estimate: tuple[str, ...],
+    observe: tuple[str, ...],
+    loss: tuple[str, ...],
+    sd: tuple[str, ...],
+    period: str | None,
+    where: tuple[str, ...],
+    write: Path | None,
+    force: bool,
+    output: Output,
+    **options: Any,
+) -> None:
+    """Estimate parameters and initial values of MODEL from the table DATA (CSV or xlsx).
+
+    The controls are off, unless --set holds them constant. The search begins at the model's values.
+    """
+    if write is not None:
+        check_target(write, force)
+        if write.exists() and Path(data).exists() and write.samefile(data):
+            raise ModelError(f"--write {write}: that is the data. Choose another name.")
+    formulas = _observed(observe)
+    result = ocp.fit(
+        problem,
+        data,
+        _unknowns(estimate),
+        formulas,
+        loss=_by_column(loss, formulas, str),
+        sd=_by_column(sd, formulas, lambda text: number(text, "--sd")),
+        period=None if period is None else number(period, "--period"),
+        where=assignments(where, "--where"),
+        **options,
+    )
+    blocks = views.fit_blocks(result)
+    if write is not None:
+        result.write(write, force)
+        blocks.append(f"Wrote the fitted model to {write}")
+    if output.folder is not None:
+        rows = [(name, e.value, e.low, e.high, e.note) for name, e in result.estimates.items()]
+        write_csv(output.path("estimates.csv"), ("name", "value", "low", "high", "note"), rows)
+        result.to_csv(output.path("residuals.csv"))
+    output.figure("fit", result)
+    output.finish("fit", blocks, views.fit_data(result))

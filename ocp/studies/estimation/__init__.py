@@ -1,0 +1,1 @@
+"""The steps of a fit: data, predictions, noise, the search and the intervals."""
