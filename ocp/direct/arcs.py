@@ -18,11 +18,10 @@ _BRIEF = 2  # a stretch of no more steps between the bounds is a switch that the
 
 
 class Stretch(NamedTuple):
-    """An arc, by its start. `jumps` says whether the control jumps there."""
+    """An arc, by its start."""
 
     start: float
     label: int
-    jumps: bool = True
 
 
 def step_labels(problem: Problem, survey: Iterate, control: int) -> tuple[Array, Array]:
@@ -45,35 +44,23 @@ def stretches(problem: Problem, survey: Iterate, control: int) -> list[Stretch]:
     """The control's arcs, in order of time."""
     labels, u = step_labels(problem, survey, control)
     breaks, widths = survey.mesh.breaks, survey.mesh.widths
-    level = {LOWER: problem.numbers.lower[control], UPPER: problem.numbers.upper[control]}
-    width = level[UPPER] - level[LOWER]
-
-    def jumps(inner: Array, time: float, bound: int | None) -> bool:
-        """Whether the steps `inner`, which lead away from a junction, start far from the bound."""
-        if bound is None or len(inner) < 4:
-            return True
-        t = breaks[inner[1:3]] + widths[inner[1:3]] / 2
-        edge = u[inner[1]] + (u[inner[2]] - u[inner[1]]) * (time - t[0]) / (t[1] - t[0])
-        distance = np.abs(u[inner] - level[bound])
-        return bool(min(abs(edge - level[bound]), distance[:3].max()) > 0.1 * distance.max())
-
-    found, leaves = [], True
+    lower = problem.numbers.lower[control]
+    width = problem.numbers.upper[control] - lower
+    found = []
     for first, last in runs(np.minimum(labels, 1)):
         start, end, steps = breaks[first], breaks[last], np.arange(first, last)
         before = int(labels[first - 1]) if first else None
         after = int(labels[last]) if last < len(u) else None
         if labels[first] <= 0:
-            found.append(Stretch(start, labels[first], leaves))
-            leaves = True
+            found.append(Stretch(start, labels[first]))
         elif len(steps) <= _BRIEF and np.isfinite(width):
-            high = widths[steps] @ (u[steps] - level[LOWER]) / width
+            high = widths[steps] @ (u[steps] - lower) / width
             found += _as_switches(start, end, high, before, after)
         else:
             inner = [(a + first, b + first) for a, b in runs(labels[steps]) if b - a > _BRIEF]
             (_, last_of_first), *later = inner or [(first, last)]
-            found.append(Stretch(start, labels[last_of_first - 1], jumps(steps, start, before)))
+            found.append(Stretch(start, labels[last_of_first - 1]))
             found += [Stretch(breaks[a], labels[a]) for a, _ in later]
-            leaves = jumps(steps[::-1], end, after)
     return [arc for n, arc in enumerate(found) if n == 0 or arc.label != found[n - 1].label]
 
 

@@ -10,15 +10,16 @@ from ocp.direct.collocation import Collocation
 from ocp.direct.estimate import Estimate
 from ocp.direct.horizon import over_windows
 from ocp.direct.mesh import Mesh
-from ocp.direct.refinement import Run
+from ocp.direct.refinement import Run, Stalled
 from ocp.direct.scheme import Scheme
 from ocp.direct.shooting import Shooting
-from ocp.direct.structure import solve_switching
+from ocp.direct.structure import resolve_states, solve_switching, stepped
 from ocp.direct.transcription import Iterate
 from ocp.model.batch import Array, call
 from ocp.model.hamiltonian import hamiltonian_of
 from ocp.model.problem import Problem
 from ocp.solution.activity import switching_controls
+from ocp.solution.sizes import sizes_of
 from ocp.solution.solution import Solution
 from ocp.solution.trajectory import Trajectory
 
@@ -55,6 +56,27 @@ def solve_from(problem: Problem, method: str, tol: float, guess: Trajectory) -> 
     return Solution(
         problem, iterate.trajectory, method, tol, objective, found.error, iterations=run.iterations
     )
+
+
+def kept_positive(problem: Problem, method: str, guess: Trajectory) -> Trajectory | None:
+    """A better guess, from solves in which no state that `guess` keeps positive may fall below 0.
+
+    On a coarse mesh a nearly empty compartment can turn negative, and then grows without limit
+    to the objective's gain. The bound is only a scaffold: it would falsify the costates.
+    """
+    lowest = guess.states.local(np.array([0.0, 0.5, 1.0])).min(axis=(0, 1))
+    size = sizes_of(problem, guess).states
+    run = start_run(problem, method, 1e-4)
+    run.floor = np.where(lowest > -1e-6 * size, -1e-12 * size, -np.inf)
+
+    def optimise(mesh: Mesh, guess: Trajectory) -> tuple[Iterate, None]:
+        mesh = stepped(mesh, hamiltonian_of(problem.bolza).linear & choosable(problem), 1)
+        return resolve_states(run, run.solve(mesh, guess)), None
+
+    try:
+        return over_windows(run, breaks_of(problem, guess), guess, optimise)[0].trajectory
+    except Stalled:
+        return None
 
 
 def choosable(problem: Problem) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ocp.direct.refinement import Stalled
 from ocp.errors import SolveError
-from ocp.model.batch import Array, column
+from ocp.model.batch import Array, column, used
 from ocp.model.problem import Problem
 from ocp.solution.conditions import at_end, best_controls
 from ocp.solution.curve import lobatto
@@ -25,17 +25,48 @@ def explain(problem: Problem, method: str, tol: float, failures: list[Stalled]) 
     best = min(measured, key=lambda pair: pair[0])[1] if measured else failures[0]
     iterate = best.iterate
     if measured:
-        cause = _not_minimal(problem, best) or _inaccurate(problem, tol, best)
+        cause = (
+            _not_minimal(problem, best)
+            or _not_smooth(problem, iterate.trajectory)
+            or _inaccurate(problem, tol, best)
+        )
     else:
         cause = (
             _unbounded(problem, failures)
             or _undefined(problem, failures)
+            or _not_smooth(problem, iterate.trajectory)
             or _lost(problem, failures)
         )
     objective, error = problem.bolza.sense * iterate.objective, best.found and best.found.error
     return SolveError(
         cause, Solution(problem, iterate.trajectory, method, tol, objective, error, "failed")
     )
+
+
+def _not_smooth(problem: Problem, trajectory: Trajectory) -> str | None:
+    """The iterate meets a jump or a corner that depends on the states or the controls."""
+    e = problem.equations
+    path = trajectory.path(_S, problem.numbers)
+    for gaps, cause, remedy in (
+        (
+            e.jumps,
+            "a condition in if(...) makes a formula jump",
+            "(1 + tanh((I - level)/width))/2 for if(I > level, 1, 0)",
+        ),
+        (
+            e.kinks,
+            "abs, min or max has a corner",
+            "sqrt(a^2 + 1e-6) for abs(a), or (a + sqrt(a^2 + 1e-6))/2 for max(a, 0)",
+        ),
+    ):
+        values = e.batch(column(gaps))(*path)[0][:, used(column(gaps), column([e.x, e.u]))]
+        met = (values[1:] * values[:-1] < 0).any(axis=1)
+        if met.any():
+            return (
+                f"No optimum was found: near t = {path[0][met.argmax()]:.4g}, {cause}, and the "
+                f"solver needs derivatives there. Smooth it, as in {remedy}."
+            )
+    return None
 
 
 def _not_minimal(problem: Problem, failure: Stalled) -> str | None:

@@ -42,7 +42,9 @@ class Estimate:
         return float(self.residual.sum() + self.gap.sum() + self.rest)
 
 
-def estimate(problem: Problem, iterate: Iterate, sizes: Sizes, whole: bool = False) -> Estimate:
+def estimate(
+    problem: Problem, iterate: Iterate, sizes: Sizes, tol: float, whole: bool = False
+) -> Estimate:
     """Measure the residuals. With `whole`, H is minimised over the whole range of the controls."""
     trajectory, numbers = iterate.trajectory, problem.numbers
     hamiltonian, (costates, multipliers) = hamiltonian_of(problem.bolza), trajectory.duals
@@ -95,7 +97,7 @@ def estimate(problem: Problem, iterate: Iterate, sizes: Sizes, whole: bool = Fal
         finite((state_error / sizes.states).max(axis=1)),
         finite((costate_error / costate_sizes(trajectory, sizes)).max(axis=1) * smooth),
         finite((dt * miss).sum(axis=1).max(axis=1, initial=0) / dt.sum()),
-        finite(path_violation(problem, trajectory, sizes)[0].max(axis=1, initial=0)),
+        finite(path_violation(problem, trajectory, sizes, tol).max(axis=1, initial=0)),
         _kinks(problem, iterate, points),
         float(rest / sizes.objective),
     )

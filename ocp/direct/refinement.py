@@ -48,6 +48,7 @@ class Run:
     scheme: Scheme
     tol: float
     iterations: int = 0
+    floor: Array | None = None  # lower bounds on the states, for making a guess
     sizes: Sizes = field(init=False)  # of the latest iterate
     _latest: Trajectory | None = None
 
@@ -69,11 +70,13 @@ class Run:
     def _solve_once(self, mesh: Mesh, guess: Trajectory, sizes: Sizes, rough: bool) -> Iterate:
         """Warm if the guess has costates, and cold if that fails."""
         # The barrier holds a path row off its limit, most of all in the shortest intervals.
-        strictness = 1e-5 if self.problem.bolza.path_rows else 1e-3
+        strictness = 1e-4 if self.problem.bolza.path_rows else 1e-3
         tol = 1e-5 if rough else max(strictness * min(self.tol, 1e-5), 1e-12)
-        attempts = [Settings(tol, 1e-6, 150)] * (guess.costates is not None) + [Settings(tol)]
+        attempts = [Settings(tol, 1e-6, 150)] * (guess.costates is not None) + [
+            Settings(tol, None, 200 if rough else 400)
+        ]
         for settings in attempts:
-            iterate = solve_on(self.problem, self.scheme, mesh, guess, sizes, settings)
+            iterate = solve_on(self.problem, self.scheme, mesh, guess, sizes, settings, self.floor)
             self.iterations += iterate.iterations
             if iterate.converged:
                 return iterate
@@ -81,7 +84,7 @@ class Run:
 
     def assess(self, iterate: Iterate) -> Estimate:
         """The error estimate of the latest iterate."""
-        return estimate(self.problem, iterate, self.sizes)
+        return estimate(self.problem, iterate, self.sizes, self.tol)
 
     def excess(self, found: Estimate, fussy: bool = True) -> Array:
         """How many times too large each interval's errors are; all 0 once they are small enough."""
@@ -119,16 +122,16 @@ class Run:
             stagnant = len(history) > patience and history[-1] > max(
                 0.5, history[-1 - patience] / 2
             )
-            if len(mesh.widths) > limit or stagnant:
+            if len(mesh.widths) > limit or stagnant or round_ == MAX_ROUNDS - 1:
                 break
             iterate, rough = self.solve(mesh, iterate.trajectory), False
-        raise Stalled(iterate, self.assess(iterate))
+        raise Stalled(iterate, found)
 
     def _whole_range(self, iterate: Iterate, found: Estimate) -> Estimate:
         hamiltonian = hamiltonian_of(self.problem.bolza)
         if hamiltonian.quadratic and hamiltonian.separable:
             return found  # its minimum was found in closed form
-        whole = estimate(self.problem, iterate, self.sizes, whole=True)
+        whole = estimate(self.problem, iterate, self.sizes, self.tol, whole=True)
         if whole.gap.sum() > found.gap.sum() + 0.5 * self.tol:
             raise Stalled(iterate, whole, minimising(self.problem, iterate.trajectory, self.sizes))
         return found

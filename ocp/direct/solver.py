@@ -10,7 +10,7 @@ import numpy as np
 
 from ocp import progress
 from ocp.direct import guess as guesses
-from ocp.direct.attempt import solve_from
+from ocp.direct.attempt import kept_positive, solve_from
 from ocp.direct.diagnosis import explain
 from ocp.direct.feasibility import check_fixed_start, feasible_guess
 from ocp.direct.mesh import graded, has_free_end
@@ -57,8 +57,9 @@ def _starts(
     unsolved = constrained and all(failure.found is None for failure in failures)
     if unsolved and (feasible := feasible_guess(problem, method)) is not None:
         yield feasible
-    for level in (0.97, 0.03):
-        yield guesses.resolved(problem, graded(4 * INTERVALS), level)
+    for level in (guesses.CENTRE, 0.97, 0.03):
+        simulated = guesses.resolved(problem, graded(4 * INTERVALS), level)
+        yield kept_positive(problem, method, simulated) or simulated
 
 
 def solve_from_many(

@@ -2,7 +2,7 @@
 
 A control that is free at every node rings on such arcs, and can beat the true optimum by abusing
 the quadrature. So these controls are first *surveyed* as step functions, which cannot. The arcs
-are read off the steps. Then each jump becomes a moving break, the control is fixed on its bang
+are read off the steps. Then each junction becomes a moving break, the control is fixed on its bang
 arcs, and on singular arcs it is a polynomial of lower degree than the state.
 """
 
@@ -79,22 +79,14 @@ def _unclear(problem: Problem, survey: Iterate, switching: Array) -> Array:
 
 
 def _structured(problem: Problem, survey: Iterate, base: Mesh, switching: Array) -> Mesh:
-    """A mesh with a moving break at each jump, and half the loose breaks of `base`."""
+    """A mesh with a moving break at each junction, and half the loose breaks of `base`."""
     mesh = survey.mesh
     horizon = np.ptp(mesh.breaks)
-    arcs = {
-        i: _with_margins(
-            stretches(problem, survey, i), horizon / _SURVEY_INTERVALS, mesh.breaks[-1]
-        )
-        for i in np.flatnonzero(switching).tolist()
-    }
-    anchors, moving = mesh.breaks[mesh.kinds != LOOSE], []
-    for arc in sorted(
-        (arc for found in arcs.values() for arc in found[1:]), key=lambda a: not a.jumps
-    ):
-        if np.abs(anchors - arc.start).min() > 10 * SHORTEST_PHASE * horizon:
-            anchors = np.append(anchors, arc.start)
-            moving += [arc.start] * arc.jumps
+    arcs = {i: stretches(problem, survey, i) for i in np.flatnonzero(switching).tolist()}
+    anchors = mesh.breaks[mesh.kinds != LOOSE]
+    for time in sorted(arc.start for found in arcs.values() for arc in found[1:]):
+        if np.abs(anchors - time).min() > 10 * SHORTEST_PHASE * horizon:
+            anchors = np.append(anchors, time)
     loose = mesh.breaks[0] + (base.breaks - base.breaks[0]) * horizon / np.ptp(base.breaks)
     room = np.minimum(np.diff(loose)[1:], np.diff(loose)[:-1])
     apart = np.abs(loose[1:-1, None] - anchors).min(axis=1) > room / 2
@@ -105,11 +97,11 @@ def _structured(problem: Problem, survey: Iterate, base: Mesh, switching: Array)
     within = short[np.searchsorted(edges, loose[:-1], side="right") - 1]
     new = mesh.with_breaks(subdivide(loose, np.where(within & (len(edges) < 30), 3, 1)))
 
-    kinds = np.where(np.isin(new.breaks, moving), MOVING, new.kinds)
+    kinds = np.where(np.isin(new.breaks, anchors) & (new.kinds == LOOSE), MOVING, new.kinds)
     shapes, tight = new.shapes.copy(), new.tight.copy()
     middles = (new.breaks[1:] + new.breaks[:-1]) / 2
     for control, found in arcs.items():
-        starts, labels, _ = np.array(found).T
+        starts, labels = np.array(found).T
         labels = labels[np.searchsorted(starts, middles) - 1].astype(int)
         shapes[:, control] = np.minimum(labels, mesh.degree)
         # Free at every node, a boundary arc could reach over its junction, and jump inside an
@@ -137,20 +129,6 @@ def _always_binding(
     vote = np.zeros((len(junctions), len(problem.bolza.path_rows)))
     np.add.at(vote, phase, mesh.widths[:, None] * (survey.binding - 0.5))
     return np.asarray(vote[np.searchsorted(junctions, times) - 1] > 0)
-
-
-def _with_margins(arcs: list[Stretch], margin: float, end: float) -> list[Stretch]:
-    """Where the control meets its bound without a jump, let the free arc reach past the junction.
-
-    The objective hardly depends on such a junction, so it cannot be optimised. Refinement finds it.
-    """
-    ends = [*(arc.start for arc in arcs[1:]), end]
-    moved = arcs[:1]
-    for (before, arc), stop in zip(pairwise(arcs), ends[1:], strict=True):
-        room = stop - arc.start if arc.label <= 0 else before.start - arc.start
-        shift = 0.0 if arc.jumps else float(np.clip(0.4 * room, -margin, margin))
-        moved.append(arc._replace(start=arc.start + shift))
-    return moved
 
 
 def _without_empty_phases(run: Run, iterate: Iterate) -> Iterate:

@@ -45,16 +45,23 @@ def solve_on(
     guess: Trajectory,
     sizes: Sizes,
     settings: Settings,
+    floor: Array | None = None,
 ) -> Iterate:
-    """Transcribe, run IPOPT, and read the result."""
-    transcription = _Transcription(problem, scheme, mesh, guess, sizes)
+    """Transcribe, run IPOPT, and read the result. `floor` bounds the states from below."""
+    transcription = _Transcription(problem, scheme, mesh, guess, sizes, floor)
     kept = problem.bolza.kept.setdefault(solve_on, {})
     return transcription.read(transcription.program.solve(transcription.fixed, settings, kept))
 
 
 class _Transcription:
     def __init__(
-        self, problem: Problem, scheme: Scheme, mesh: Mesh, guess: Trajectory, sizes: Sizes
+        self,
+        problem: Problem,
+        scheme: Scheme,
+        mesh: Mesh,
+        guess: Trajectory,
+        sizes: Sizes,
+        floor: Array | None,
     ) -> None:
         self.problem, self.scheme, self.mesh, self.guess, self.sizes = (
             problem,
@@ -69,7 +76,7 @@ class _Transcription:
         self.fixed = np.delete(self.numbers.inputs, self.free)
         # The objective is scaled so that a control at one node has an effect of order 1.
         self.program = Program(sizes.leverage / (self.count * mesh.degree))
-        self.add_states()
+        self.add_states(floor)
         self.add_controls()
         self.add_knots()
         self.add_steps()
@@ -85,12 +92,13 @@ class _Transcription:
         )
         return curve(stretched.ravel()).reshape(*t.shape, -1)
 
-    def add_states(self) -> None:
+    def add_states(self, floor: Array | None) -> None:
         guess, numbers, sizes, steps = self.guess, self.numbers, self.sizes, self.scheme.steps
         values = flat(self.sample(guess.states, self.scheme.reached))
-        x = self.program.variables(
-            np.vstack([guess.states.coefficients[0, 0], values]), sizes.states
-        )
+        lower = np.full((len(values) + 1, values.shape[1]), -np.inf)
+        lower[1:] = -np.inf if floor is None else floor
+        values = np.vstack([guess.states.coefficients[0, 0], values])
+        x = self.program.variables(values, sizes.states, lower)
         self.x = x[np.arange(self.count)[:, None] * steps + np.arange(steps + 1)]
         self.w = self.program.variables(
             *(

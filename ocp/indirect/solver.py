@@ -69,7 +69,7 @@ def solve_indirect(
 def _check(problem: Problem, extremal: Extremal, tol: float) -> None:
     trajectory = extremal.trajectory
     sizes = sizes_of(problem, trajectory)
-    violation = path_violation(problem, trajectory, sizes)[0].max(axis=0)
+    violation = path_violation(problem, trajectory, sizes, tol).max(axis=0)
     if (violation > tol).any():
         name = problem.bolza.path_rows[int(violation.argmax())].name
         raise NotConverged(f"'{name}' binds, and only a direct method can impose it", trajectory)

@@ -43,16 +43,20 @@ def end_excess(problem: Problem, trajectory: Trajectory) -> Array:
     return at_end(problem, trajectory)[1]
 
 
-def path_violation(problem: Problem, trajectory: Trajectory, sizes: Sizes) -> tuple[Array, Array]:
-    """Each path row's worst relative violation in each interval, and its time."""
+def path_violation(problem: Problem, trajectory: Trajectory, sizes: Sizes, tol: float) -> Array:
+    """Each path row's worst relative violation in each interval, to be compared with `tol`.
+
+    Controls are known pointwise only to the root of the tolerance, so a row that holds one may be
+    out by 2% of that root. Its violation is scaled down to match.
+    """
     rows, count = problem.bolza.path_rows, len(trajectory.breaks) - 1
     if not rows:
-        return np.zeros((count, 0)), np.zeros((count, 0))
+        return np.zeros((count, 0))
     path = trajectory.path(_DENSE, problem.numbers)
     excess = problem.bolza.along(*path)[3].reshape(count, len(_DENSE), -1) / sizes.path
     excess = np.where([row.equality for row in rows], np.abs(excess), excess)
-    times = np.take_along_axis(path[0].reshape(count, -1), excess.argmax(axis=1), axis=1)
-    return np.maximum(excess.max(axis=1), 0), times
+    leniency = np.where(problem.bolza.path_controls.any(axis=1), max(0.02 / np.sqrt(tol), 1), 1)
+    return np.asarray(np.maximum(excess.max(axis=1), 0) / leniency)
 
 
 def _row_slopes(bolza: Bolza) -> Batch:

@@ -53,7 +53,7 @@ def control_sizes(numbers: Numbers, peaks: Array) -> Array:
 def costate_sizes(trajectory: Trajectory, sizes: Sizes) -> Array:
     """Each costate's largest value, but no less than a thousandth of what could matter."""
     peaks = peaks_of(trajectory.duals[0])
-    worth = min((peaks * sizes.states).max(), sizes.objective) or sizes.objective
+    worth = np.clip((peaks * sizes.states).max(), sizes.leverage, sizes.objective)
     return np.asarray(np.maximum(peaks, 1e-3 * worth / sizes.states))
 
 
@@ -102,10 +102,14 @@ def sizes_of(problem: Problem, trajectory: Trajectory) -> Sizes:
     reach = controls * numbers.movable
     bending = float(weights @ (curvature @ reach**2)) / 2
     pushing = float(weights @ (slope @ reach) + np.abs(by_input) @ free)
-    spread = float(weights @ np.abs(running[:, 0]) + np.abs(by_state) @ states)
-    whole = max(bending + pushing, spread) or 1.0
-    # An optimum of 0 has no relative error; it is measured against what the terms could reach.
-    objective = objective if objective > 1e-9 * whole else 1e-3 * whole
+    moved = np.nan_to_num(bolza.along(t, x + states / 2, u, p)[1])
+    terms = float(
+        weights @ np.maximum(np.abs(running), np.abs(moved))[:, 0] + np.abs(by_state) @ states
+    )
+    whole = max(bending + pushing, terms) or 1.0
+    # An optimum of 0 has no relative error; it is measured against what its terms could reach.
+    if objective <= max(1e-9 * terms, 1e-14 * whole):
+        objective = 0.1 * (terms if terms > 1e-14 * whole else whole)
     # Where a small part of its range already costs the whole objective, that part is the size.
     costly = np.sqrt(2 * objective / np.maximum(weights @ curvature, 1e-300))
     controls = np.minimum(controls, np.maximum(costly, np.abs(u).max(axis=0)))
