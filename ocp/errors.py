@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -36,10 +37,26 @@ class SolveError(Error):
 def suggest(name: str, known: Iterable[str]) -> str:
     """The remedy for a misspelt name: the nearest known one, or else a list of them."""
     names = list(known)
-    folded = {candidate.casefold(): candidate for candidate in names}
-    near = difflib.get_close_matches(name.casefold()[:100], folded, n=1, cutoff=0.6)
-    if near:
-        return f"Did you mean '{folded[near[0]]}'?"
     if not names:
         return "There are none to choose from."
-    return f"Choose from: {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}."
+    spellings: dict[str, list[str]] = {}
+    for candidate in names:
+        spellings.setdefault(_spelt_out(candidate), []).append(candidate)
+    near = difflib.get_close_matches(_spelt_out(name), spellings, n=1, cutoff=0.6)
+    if near:
+        # Of Lambda and lambda, the one in the same letter case.
+        best = max(spellings[near[0]], key=lambda n: n[:1].isupper() == name[:1].isupper())
+        return f"Did you mean '{best[:60]}'?"
+    listed = ", ".join(candidate[:60] for candidate in names[:20])
+    return f"Choose from: {listed}{', ...' if len(names) > 20 else ''}."
+
+
+def _spelt_out(name: str) -> str:
+    """In lower case, with Greek letters by their names, so that `β` is near `beta`."""
+
+    def letter(character: str) -> str:
+        words = unicodedata.name(character, "").lower().replace("lamda", "lambda").split()
+        return words[-1] if words[:1] == ["greek"] else character
+
+    short = name[-60:].casefold()
+    return short if short.isascii() else "".join(map(letter, short))

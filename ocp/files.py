@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
+import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -22,10 +23,18 @@ _MARKS = (
 )
 
 
+def as_path(path: PathLike) -> Path:
+    """A path with `~` expanded. Anything that cannot be a path is refused."""
+    name = os.fspath(path) if isinstance(path, str | os.PathLike) else None
+    if not isinstance(name, str) or not name or "\0" in name or len(name) > 4096:
+        raise ModelError(f"{repr(path)[:60]} is not a path. Give the name of a file.")
+    return Path(os.path.expanduser(name))
+
+
 def read_text(path: PathLike, limit: int) -> str:
     """The text of a file of at most `limit` bytes, with its line ends made `\\n`."""
     try:
-        with open(path, "rb") as file:
+        with open(as_path(path), "rb") as file:
             data = file.read(limit + 1)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
@@ -51,21 +60,38 @@ def _decode(data: bytes) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        return data.decode("cp1252")
+        pass
+    if b"\0" in data:
+        raise UnicodeError
+    # A line that an old editor added must not spoil the Greek in the others.
+    return "".join(map(_decode_line, data.splitlines(keepends=True)))
+
+
+def _decode_line(line: bytes) -> str:
+    try:
+        return line.decode("utf-8")
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace")
 
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path, and move it over `path` once the block has written it."""
-    target = Path(path)
-    scratch = target.parent / f".{os.urandom(4).hex()}.{target.name}"
+    given = as_path(path)
+    target = Path(os.path.realpath(given))  # a link stays a link
+    # The scratch file keeps the ending, by which Matplotlib and pandas choose a format.
+    scratch = target.parent / f".{os.urandom(4).hex()}.{target.name[-40:]}"
     try:
+        if given.exists() and not given.is_file():
+            raise OSError("it is a folder or a device")
         target.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
+        with suppress(OSError):
+            shutil.copymode(target, scratch)
         os.replace(scratch, target)
     except OSError as error:
         raise ModelError(
-            f"{target}: cannot be written ({error.strerror}). Choose another place."
+            f"{given}: cannot be written ({error.strerror or error}). Choose another place."
         ) from None
     finally:
         with suppress(OSError):
@@ -75,7 +101,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
 def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
     with replacing(path) as scratch:
-        scratch.write_text(text, encoding="utf-8", newline="\n")
+        scratch.write_text(text, encoding="utf-8", errors="replace", newline="\n")
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:

@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping
-from typing import TypeVar
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from typing import Any, TypeVar
 
 from ocp.errors import UnknownName, suggest
 
 V = TypeVar("V", covariant=True)
 
+INVISIBLE = "\u200b\u200c\u200d\u200e\u200f\u2060\u00ad\ufeff"  # they come with pasted text
+_WITHOUT_INVISIBLE = str.maketrans("", "", INVISIBLE)
+# Normalising a run of accents takes quadratic time, so it is done in short stretches.
+_STRETCH = re.compile(r"[ -~]?[^\x00-\x7f]{1,100}")
+
 
 def normal_name(name: str) -> str:
     """One spelling for names that look alike: the micro sign and mu, `β₁` and `β1`."""
-    return unicodedata.normalize("NFKC", name).strip()
+    if not name.isascii():
+        visible = name.translate(_WITHOUT_INVISIBLE)
+        name = _STRETCH.sub(lambda match: unicodedata.normalize("NFKC", match[0]), visible)
+    return name.strip()
 
 
 class Named(Mapping[str, V]):
@@ -23,13 +32,19 @@ class Named(Mapping[str, V]):
         self._items: dict[str, V] = dict(items)
 
     def __getitem__(self, name: str) -> V:
-        for spelling in (name, normal_name(str(name))):
-            if spelling in self._items:
-                return self._items[spelling]
-        raise UnknownName(f"There is no '{name}' here. {suggest(str(name), self._items)}")
+        if name not in self:
+            remedy = suggest(str(name), self._items)
+            raise UnknownName(f"There is no '{str(name)[:60]}' here. {remedy}")
+        return self._items[name if name in self._items else normal_name(name)]
 
     def __contains__(self, name: object) -> bool:
-        return name in self._items
+        if isinstance(name, str):
+            return name in self._items or normal_name(name) in self._items
+        return isinstance(name, Hashable) and name in self._items
+
+    def get(self, name: str, default: Any = None) -> Any:
+        """The item, or `default`, with no search for a near name."""
+        return self[name] if name in self else default
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._items)

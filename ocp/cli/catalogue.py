@@ -32,7 +32,7 @@ def models(as_json: bool) -> None:
             for key in ("states", "controls", "scenarios", "strategies", "assumed")
         }
         entries.append({"name": name, "title": tables.title, "source": tables.source, **lists})
-        rows.append((name, f"{tables.title} ({tables.source})"))
+        rows += [(name, tables.title), ("", tables.source)]
         rows += [("", f"{key}: {', '.join(names)}") for key, names in lists.items() if names]
     click.echo(json.dumps({"models": entries}) if as_json else as_text([Table((), rows)]))
 
@@ -44,6 +44,8 @@ def models(as_json: bool) -> None:
 def new(name: str, like: str | None, as_json: bool) -> None:
     """Write NAME.toml: a commented model that solves as it is."""
     path = Path(name if name.lower().endswith(".toml") else f"{name}.toml")
+    if path.name.lower() in (".toml", "..toml"):
+        raise ModelError(f"{name!r} does not name a file. Give a name, as in: ocp new sir")
     if os.path.lexists(path):
         raise ModelError(f"{path} exists already. Choose another name, or remove the file.")
     source = Path(__file__).with_name("template.toml") if like is None else catalogue.locate(like)

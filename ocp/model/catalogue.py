@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import glob
 import os
 from pathlib import Path
 
 from ocp.errors import ModelError, suggest
-from ocp.files import PathLike, read_text
+from ocp.files import PathLike, as_path, read_text
 from ocp.model import tables
 from ocp.model.origin import Origin
 from ocp.model.problem import Problem, from_tables
@@ -26,20 +27,20 @@ def models() -> tuple[str, ...]:
 
 def locate(model: PathLike) -> Path:
     """The file of a path, which may leave out `.toml`, or of a name in the catalogue."""
-    name = os.path.expanduser(os.fspath(model))
+    name = str(as_path(model))
     if os.path.exists(name) and not os.path.isdir(name):
         return Path(name)
     if name in models():
         return _folder() / f"{name}.toml"
     if os.path.isfile(f"{name}.toml"):
         return Path(f"{name}.toml")
-    folder = os.path.dirname(name)
-    nearby = (
-        [str(path) for path in Path(folder).glob("*.toml")] if os.path.isdir(folder or ".") else []
-    )
+    if os.path.isdir(name):
+        raise ModelError(f"{name}: this is a folder. Give a model file.")
+    # Editors on Windows like to add .txt.
+    nearby = glob.glob(os.path.join(glob.escape(os.path.dirname(name)), "*.toml*"))
     raise ModelError(
-        f"{name}: no such model file, and no such model in the catalogue. "
-        + suggest(name, [*models(), *nearby])
+        f"{name[:200]}: no such model file, and no such model in the catalogue. "
+        + suggest(name, [*models(), *sorted(nearby)])
     )
 
 

@@ -4,23 +4,32 @@ from __future__ import annotations
 
 import math
 import numbers
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from typing import Any
 
+import casadi as ca
+import numpy as np
+
 from ocp.errors import suggest
-from ocp.model.formula import AGGREGATES, Formula, FormulaError, constant, from_steps
-from ocp.model.parser import parse
+from ocp.model.formula import AGGREGATES, Formula, FormulaError, constant, from_steps, to_steps
+from ocp.model.parser import MAX_LENGTH, parse
 
 Quantity = float | Formula
 
 _KEYS = ("value", "range", "label", "unit", "assumed", "every")
-_INFINITE = {"inf": math.inf, "+inf": math.inf, "-inf": -math.inf, "∞": math.inf, "-∞": -math.inf}
+_INFINITE = re.compile(r"([+−-]?)\s*+(?:inf|infinity|∞)", re.IGNORECASE)
+_SPAN = re.compile(r"([0-9]++(?:\.[0-9]++)?) ?([-–—]) ?([0-9]++(?:\.[0-9]++)?)")
 
 
 @dataclass(frozen=True)
 class Entry:
-    """Exactly one of `value` and `range` is set. `assumed` says that the source gives no value."""
+    """A `value` or a `range`. `assumed` says that the source gives no value.
+
+    Only in a scenario can both be missing: that entry changes a unit, a label or `every`.
+    """
 
     value: Quantity | None = None
     range: tuple[Quantity, Quantity] | None = None
@@ -55,12 +64,15 @@ class Entry:
             data["every"] = _to_data(self.every)
         notes = {"label": self.label, "unit": self.unit, "assumed": self.assumed}
         data |= {key: note for key, note in notes.items() if note}
-        return data if len(data) > 1 else next(iter(data.values()))
+        alone = len(data) == 1 and not (self.value is None and self.range is None)
+        return next(iter(data.values())) if alone else data
 
     def __str__(self) -> str:
         def show(quantity: Quantity) -> str:
             return f"{quantity:.10g}" if isinstance(quantity, float) else str(quantity)
 
+        if self.value is None and self.range is None:
+            return "unchanged"
         low, high = map(show, self.bounds)
         return low if self.range is None else f"[{low}, {high}]"
 
@@ -75,23 +87,26 @@ def read_entry(raw: Any, names: Collection[str], base: Entry | None = None) -> E
     if isinstance(raw, Entry):
         return raw
     if not isinstance(raw, Mapping) or "steps" in raw:
-        is_range = isinstance(raw, list | tuple) or getattr(raw, "ndim", 0) == 1
+        raw = _bracketed(raw)
+        is_range = isinstance(raw, list | tuple) or (isinstance(raw, np.ndarray) and raw.ndim > 0)
         raw = {"range" if is_range else "value": raw}
     for key in raw:
         if key not in _KEYS:
-            raise FormulaError(f"'{key}' is not a key of an entry. {suggest(str(key), _KEYS)}")
+            remedy = suggest(str(key), _KEYS)
+            raise FormulaError(f"'{str(key)[:40]}' is not a key of an entry. {remedy}")
     given = [key for key in ("value", "range") if key in raw]
     if len(given) == 2 or (not given and base is None):
         raise FormulaError("an entry needs either a value or a range. Give one of the two.")
-    changes: dict[str, Any] = {key: str(raw[key]) for key in ("label", "unit") if key in raw}
+    changes: dict[str, Any] = {k: read_words(raw[k], k) for k in ("label", "unit") if k in raw}
     if given:
         changes |= {"value": None, "range": None, "assumed": False}
     if "value" in raw:
+        refuse_span(raw["value"], "–—")
         changes["value"] = read_quantity(raw["value"], names)
         if isinstance(changes["value"], float) and math.isinf(changes["value"]):
             raise FormulaError("the value is not finite. Give a finite number.")
     if "range" in raw:
-        changes["range"] = _read_range(raw["range"], names)
+        changes["range"] = _read_range(_bracketed(raw["range"]), names)
     if "every" in raw:
         changes["every"] = None if raw["every"] is None else read_quantity(raw["every"], names)
     if "assumed" in raw:
@@ -101,26 +116,46 @@ def read_entry(raw: Any, names: Collection[str], base: Entry | None = None) -> E
     return replace(base or Entry(), **changes)
 
 
+def read_words(raw: Any, what: str) -> str:
+    """Text, such as a label. A number counts, as in `unit = 1`."""
+    if isinstance(raw, bool) or not isinstance(raw, str | int | float):
+        raise FormulaError(f'the {what} must be text. Write it in "quotes".')
+    return str(raw)
+
+
+def refuse_span(raw: Any, dashes: str) -> None:
+    """Refuse 0–1, which a table in a paper means as a range, before it is read as -1."""
+    span = _SPAN.fullmatch(raw.strip()) if isinstance(raw, str) else None
+    if span and span[2] in dashes and float(span[1]) < float(span[3]):
+        raise FormulaError(
+            f"{span[0][:40]} could be a range or a difference. "
+            f"Write [{span[1][:20]}, {span[3][:20]}], or the one number that is meant."
+        )
+
+
 def read_quantity(raw: Any, names: Collection[str]) -> Quantity:
     """A number, or a formula given as text or as a function. One with no names becomes a number."""
-    if isinstance(raw, numbers.Real) and not isinstance(raw, bool):
+    if isinstance(raw, np.ndarray | ca.DM) and math.prod(raw.shape) == 1:
+        raw = raw.item() if isinstance(raw, np.ndarray) else float(raw)
+    if isinstance(raw, numbers.Real | Decimal) and not isinstance(raw, bool):
         try:
             return _not_nan(float(raw))
-        except OverflowError:
+        except (OverflowError, ValueError):
             raise FormulaError("the number is too large. Give a finite number.") from None
     if isinstance(raw, str):
-        word = raw.strip().replace("−", "-").lower()
-        if word in _INFINITE and raw.strip() not in names:
-            return _INFINITE[word]
+        if (infinite := _INFINITE.fullmatch(raw.strip())) and raw.strip(" +−-") not in names:
+            return math.inf if infinite[1] in "+" else -math.inf
         formula = parse(raw)
     elif isinstance(raw, Formula):
         formula = raw
     elif isinstance(raw, Mapping) and "steps" in raw:
         formula = from_steps(raw["steps"])
-    elif callable(raw):
+    elif isinstance(raw, ca.SX) or callable(raw):
         from ocp.model.tracing import trace
 
         formula = trace(raw, names)
+    elif isinstance(raw, list | tuple):
+        raise FormulaError("a list cannot stand here. Give a number, or use range = [low, high].")
     else:
         raise FormulaError(
             f"{str(raw)[:40]} is neither a number nor a formula. Write a number, or a formula "
@@ -140,13 +175,31 @@ def _not_nan(value: float) -> float:
     return value
 
 
+def _bracketed(raw: Any) -> Any:
+    """The two bounds of a range typed in quotes, "[0, 1]". Anything else is returned as it is."""
+    text = raw.strip() if isinstance(raw, str) and len(raw) <= MAX_LENGTH else ""
+    if not (text.startswith("[") and text.endswith("]")):
+        return raw
+    depth, commas = 0, []
+    for mark in re.finditer(r"[()\[\]{},]", text[:-1]):
+        depth += (mark[0] in "([{") - (mark[0] in ")]}")
+        if depth == 0:
+            return raw  # a formula, such as [a + b]*[c + d]
+        if depth == 1 and mark[0] == ",":
+            commas.append(mark.start())
+    if len(commas) != 1:
+        return raw
+    return [bound.strip(" \"'") for bound in (text[1 : commas[0]], text[commas[0] + 1 : -1])]
+
+
 def _read_range(raw: Any, names: Collection[str]) -> tuple[Quantity, Quantity]:
-    if isinstance(raw, str | Mapping) or not hasattr(raw, "__len__") or len(raw) != 2:
+    raw = raw.tolist() if isinstance(raw, np.ndarray) else raw
+    if not isinstance(raw, list | tuple) or len(raw) != 2:
         raise FormulaError("a range has two bounds. Write [low, high], with a point for decimals.")
     return read_quantity(raw[0], names), read_quantity(raw[1], names)
 
 
 def _to_data(quantity: Quantity) -> Any:
     if isinstance(quantity, Formula):
-        return quantity.text or {"steps": [list(step) for step in quantity.steps]}
+        return quantity.text or {"steps": to_steps(quantity)}
     return quantity if math.isfinite(quantity) else str(quantity)

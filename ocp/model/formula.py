@@ -7,6 +7,7 @@ pickled, saved and read back without running anything. The list is flat, so no w
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -23,7 +24,7 @@ AGGREGATES = ("integral", "initial", "final", "peak")
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _UNARY = ("exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")
 # Reached only by tracing a Python function.
-_TRACED = ("sign", "floor", "ceil", "erf", "log1p", "expm1", "asinh", "acosh", "atanh")
+_TRACED = ("sign", "floor", "ceil", "erf", "erfinv", "log1p", "expm1", "asinh", "acosh", "atanh")
 
 FUNCTIONS = {
     **dict.fromkeys((*_UNARY, "abs", *AGGREGATES), 1),
@@ -105,19 +106,31 @@ def constant(value: float) -> Formula:
     return Formula((("number", float(value)),), repr(float(value)))
 
 
+def to_steps(formula: Formula) -> list[list[Any]]:
+    """The steps as strict JSON can hold them: an infinite number is written as text."""
+    return [
+        [kind, str(rest[0])] if kind == "number" and math.isinf(rest[0]) else [kind, *rest]
+        for kind, *rest in formula.steps
+    ]
+
+
 def from_steps(steps: Any) -> Formula:
     """Rebuild a traced formula from a saved file, trusting nothing in it."""
+    damaged = FormulaError("the saved steps of this formula are damaged. Save it again.")
 
-    def sound(position: int, step: Any) -> bool:
-        if not isinstance(step, list | tuple) or len(step) < 2 or not isinstance(step[0], str):
-            return False
-        if step[0] in ("number", "name"):
-            return len(step) == 2 and isinstance(step[1], str if step[0] == "name" else int | float)
-        earlier = all(type(i) is int and 0 <= i < position for i in step[1:])
-        return earlier and ARITY.get(step[0]) == len(step) - 1
+    def checked(position: int, step: Any) -> Step:
+        match step:
+            case ["name", str(name)]:
+                return ("name", name)
+            case ["number", "inf" | "-inf" as word]:
+                return ("number", float(word))
+            case ["number", int(value) | float(value)] if abs(value) <= sys.float_info.max:
+                return ("number", float(value))
+            case [str(kind), *operands] if ARITY.get(kind) == len(operands):
+                if all(type(i) is int and 0 <= i < position for i in operands):
+                    return (kind, *operands)
+        raise damaged
 
-    if not (
-        isinstance(steps, list | tuple) and steps and all(map(sound, range(len(steps)), steps))
-    ):
-        raise FormulaError("the saved steps of this formula are damaged. Save it again.")
-    return Formula(tuple(tuple(step) for step in steps))
+    if not (isinstance(steps, list | tuple) and steps):
+        raise damaged
+    return Formula(tuple(checked(position, step) for position, step in enumerate(steps)))

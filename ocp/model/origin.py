@@ -3,28 +3,46 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+import unicodedata
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ocp.errors import ModelError
 from ocp.model.formula import FormulaError
+from ocp.model.reading import key_positions
 from ocp.named import normal_name
 
 Place = tuple[str, ...]  # a table and the keys below it: ("dynamics", "S")
 
+_DERIVATIVE = re.compile(r"d\((.+)\)/dt|d(.+)/dt|d/dt\(?([^()]+)\)?|(.+)['′’\u0307]")
+
 
 @dataclass(frozen=True)
 class Origin:
-    """`changed` lists the entries that were set after reading, which have no line in the file."""
+    """`changed` lists the entries that were set after reading, which have no line in the file.
+
+    `moved` gives the place of those that a scenario has replaced.
+    """
 
     file: str = ""
     text: str = field(default="", repr=False)
     changed: frozenset[Place] = frozenset()
+    moved: Mapping[Place, Place] = field(default_factory=dict, hash=False)
+
+    def after(self, places: Collection[Place], scenario: str | None = None) -> Origin:
+        """The origin once these entries have been replaced, by a scenario or by the caller."""
+        if scenario is None:
+            return replace(self, changed=self.changed.union(places))
+        moved = {place: ("scenarios", scenario, place[1]) for place in places}
+        return replace(self, changed=self.changed.difference(places), moved={**self.moved, **moved})
 
     def error(self, place: Place, message: str) -> ModelError:
         """A `ModelError` whose message starts with the place."""
-        line = None if place[:2] in self.changed else self.line(place)
+        line = None
+        if place[:2] not in self.changed:
+            place = self.moved.get(place[:2], place)
+            line = self.line(place)
         entry = f"[{place[0]}] {'.'.join(place[1:])}".strip() if place else ""
         parts = (self.file, f"line {line}" if line else "", entry[:200])
         where = ", ".join(part for part in parts if part)
@@ -41,20 +59,24 @@ class Origin:
     def line(self, place: Place) -> int | None:
         """The line that spells the longest start of `place`."""
         best, found = 0, None
-        table: Place = ()
-        for number, line in enumerate(self.text.split("\n"), start=1):
-            if header := re.match(r"\s*\[+([^\[\]]+)\]+\s*(#|$)", line):
-                table = path = _path(header[1])
-            elif "=" in line and not line.lstrip().startswith("#"):
-                path = table + _path(line.partition("=")[0])
-            else:
-                continue
-            # The names of tables are read in any letter case.
-            path = (path[0].lower(), *path[1:])
-            if len(path) > best and path == place[: len(path)]:
-                best, found = len(path), number
-        return found
+        for path, position in key_positions(self.text).items():
+            if best < len(path) <= len(place) and all(
+                place[i] in (normal_name(key), key_name(place[:i], key))
+                for i, key in enumerate(path)
+            ):
+                best, found = len(path), position
+        return None if found is None else self.text.count("\n", 0, found) + 1
 
 
-def _path(dotted: str) -> Place:
-    return tuple(normal_name(key).strip("\"'") for key in dotted.split("."))
+def key_name(table: Place, key: str) -> str:
+    """The name that a key stands for in a table: `dS/dt`, `S'`, `Ṡ` and `S(0)` all mean `S`."""
+    name = normal_name(key)
+    if table in ((), ("time",), ("objective",)):
+        return name.lower().replace("imise", "imize")
+    if table == ("states",):
+        return name.removesuffix("(0)")
+    if table == ("dynamics",) and len(name) < 200:
+        spelt = unicodedata.normalize("NFD", "".join(name.split()).replace("(t)", ""))
+        match = _DERIVATIVE.fullmatch(spelt)
+        return normal_name(match[match.lastindex or 0]) if match else name
+    return name

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from typing import NamedTuple
 
@@ -19,15 +20,34 @@ _PASTED = str.maketrans(
         **dict.fromkeys("−–—‐‑", "-"),
         **dict.fromkeys("·×⋅∙∗•", "*"),
         **dict.fromkeys("÷∕⁄", "/"),
-        **dict.fromkeys("\u200b\ufeff\u2060\u00ad", ""),
+        **{"½": "(1/2)", "⅓": "(1/3)", "⅔": "(2/3)", "¼": "(1/4)", "¾": "(3/4)", "√": " sqrt "},
         **{"≤": "<=", "≥": ">=", "⩽": "<=", "⩾": ">=", "≠": "!="},
     }
 )
+_DIGITS = r"[0-9]++(?:_[0-9]++)*+"
+_NAME = r"[^\W\d][\w\u0300-\u036f]*+"  # with accents, as in x̄
 _TOKEN = re.compile(
-    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|[<>=!]=|\S))"
+    rf"(?P<number>(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][+-]?[0-9]++)?)"
+    rf"|(?P<name>{_NAME})|(?P<sign>\*\*|[<>=!]=|\S)"
 )
-_ALIASES = {"**": "^", "=": "==", "ln": "log"}
+# Medical journals print 0.05 as 0·05. In 2·10⁻³ and 2·0.5 the dot can only be a product.
+_RAISED_POINT = re.compile(r"(?<![\w.^])([0-9]++)[·⋅∙](?!10[\^⁻⁺⁰¹²³⁴-⁹]|10\*\*)([0-9]++)(?!\.)")
+_REMEDIES = {
+    ",": "Write decimals and thousands as 1.5 and 1500, and a range as [low, high].",
+    "%": "Write a percentage as a fraction, 0.05 for 5%, and start a comment with #.",
+    "\\": r"LaTeX is not read: write beta*S/N for \frac{\beta S}{N}.",
+    "|": "Write abs(x) for |x|, and max(a < b, c < d) for either of two conditions.",
+    "∫": "Write integral(...), with no limits and no dt.",
+    "?": "If a Greek letter stood here, it was lost in saving: save the file as UTF-8.",
+    **dict.fromkeys("'′’", "Write only the right side of an equation, with no derivative."),
+    **dict.fromkeys(
+        ("and", "or", "&"), "Write a < t < b; or (a < b)*(c < d) for both, max(...) for either."
+    ),
+    "if": "Write if(condition, a, b).",
+    "dt": "Write integral(...), with no limits and no dt.",
+}
+_SIGNS = {"**": "^", "=": "=="}
+_ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
 _BINDING = {**dict.fromkeys(COMPARISONS, 1), "+": 2, "-": 2, "*": 3, "/": 3, "^": 5}
 _SIGN_BINDING = 4  # -x^2 is -(x^2)
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
@@ -39,6 +59,11 @@ class _Token(NamedTuple):
     start: int
 
 
+def is_name(text: str) -> bool:
+    """Whether a formula can refer to `text`."""
+    return bool(re.fullmatch(_NAME, text))
+
+
 def parse(text: str) -> Formula:
     """Read one formula, or raise a `FormulaError` that says what to change."""
     if len(text) > MAX_LENGTH:
@@ -46,8 +71,15 @@ def parse(text: str) -> Formula:
             f"the formula is longer than the limit of {MAX_LENGTH:,} characters. "
             "Split it into definitions."
         )
-    plain = text.strip()
+    # The lines of a long formula may end in comments.
+    plain = " ".join(re.sub(r"#[^\n]*+", "", text).split())
     if not plain.isascii():
+        if point := _RAISED_POINT.search(plain):
+            whole, part = point[1][:20], point[2][:20]
+            raise FormulaError(
+                f"the dot in {whole}·{part} could be a decimal point or a product. "
+                f"Write {whole}.{part} or {whole}*{part}."
+            )
         plain = re.sub(f"[{_SUPERSCRIPTS}]+", lambda m: f"^({m[0].translate(_PLAIN)})", plain)
         plain = normal_name(plain.translate(_PASTED))
     if not plain:
@@ -89,7 +121,7 @@ class _Parser:
             )
         left = self.operand(depth)
         compared: int | None = None
-        while _BINDING.get(sign := _ALIASES.get(self.token.text, self.token.text), 0) > floor:
+        while _BINDING.get(sign := _SIGNS.get(self.token.text, self.token.text), 0) > floor:
             self.advance()
             # Powers group from the right.
             right = self.expression(_BINDING[sign] - (sign == "^"), depth + 1)
@@ -103,8 +135,12 @@ class _Parser:
     def operand(self, depth: int) -> int:
         token = self.advance()
         if token.kind == "number":
-            return self.emit("number", float(token.text))
-        if token.kind == "name" and self.token.text != "(":
+            if math.isinf(value := float(token.text)):
+                raise self.fault(token, "the number is too large", "Keep it below 1e308.")
+            return self.emit("number", value)
+        # Papers also print exp[...] and exp{...}.
+        called = self.token.text == "(" or (self.token.text in _CLOSING and token.text in FUNCTIONS)
+        if token.kind == "name" and not called:
             return self.emit("name", token.text)
         if token.kind == "name":
             name = self.function_name(token)
@@ -127,7 +163,7 @@ class _Parser:
         raise self.fault(
             token,
             f"{token.text!r} stands where a number or a name should",
-            "Remove or complete it.",
+            _REMEDIES.get(token.text, "Remove or complete it."),
         )
 
     def function_name(self, token: _Token) -> str:
@@ -136,10 +172,11 @@ class _Parser:
             return name
         short = name[:40]
         remedy = f"For a product write {short}*(...); for a value at time t write {short} alone."
-        near = suggest(name, FUNCTIONS)
-        raise self.fault(
-            token, f"'{short}' is not a function", f"{near} {remedy}" if "?" in near else remedy
-        )
+        if name in ("log10", "log2"):
+            remedy = f"Write log(...)/log({name[3:]})."
+        elif len(name) > 2 and (near := suggest(name, FUNCTIONS)).endswith("?"):
+            remedy = f"{near} {remedy}"
+        raise self.fault(token, f"'{short}' is not a function", remedy)
 
     def call(self, name: str, arguments: list[int], token: _Token) -> int:
         if name in ("min", "max") and len(arguments) > 2:
@@ -151,9 +188,11 @@ class _Parser:
             raise self.fault(
                 token,
                 f"{name}(...) takes {FUNCTIONS[name]} argument(s), not {len(arguments)}",
-                "For the largest value over time write peak(...)."
-                if name == "max"
-                else "Check its commas; decimals take a point.",
+                {
+                    "max": "For the largest value over time write peak(...).",
+                    "min": "For the smallest value over time write -peak(-(...)).",
+                    "integral": "It runs over the whole horizon: give the integrand alone.",
+                }.get(name, "Check its commas; decimals take a point."),
             )
         return self.emit(name, *arguments)
 
@@ -176,15 +215,16 @@ class _Parser:
                 "two numbers stand side by side",
                 "Remove the separator, or put a sign there.",
             )
+        if token.text in _REMEDIES:
+            return self.fault(token, f"{token.text!r} has no meaning here", _REMEDIES[token.text])
+        if before.text in FUNCTIONS:
+            return self.fault(before, "the brackets are missing", f"Write {before.text}(...).")
         if token.kind in ("name", "number") or token.text in _CLOSING:
             product = f"{before.text[-40:]}*{token.text[:40]}"
             return self.fault(token, "a multiplication sign is missing", f"Write {product}.")
         if token.text in _CLOSING.values():
             return self.fault(token, f"the bracket '{token.text}' closes nothing", "Remove it.")
-        remedy = {
-            ",": "A comma could mark decimals or thousands: write 1.5 or 1500.",
-            "%": "Write a percentage as a fraction: 0.05 for 5%.",
-        }.get(token.text, "Use + - * / ^, brackets, comparisons and functions.")
+        remedy = "Use + - * / ^, brackets, comparisons and functions."
         return self.fault(token, f"{token.text!r} has no meaning here", remedy)
 
     def fault(self, token: _Token, cause: str, remedy: str) -> FormulaError:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from ocp.errors import ModelError, suggest
@@ -12,7 +13,7 @@ from ocp.model import tables as schema
 from ocp.model.bolza import Bolza, bolza_form
 from ocp.model.entry import Entry, read_entry
 from ocp.model.equations import Equations
-from ocp.model.formula import AGGREGATES, CASADI, Formula, FormulaError
+from ocp.model.formula import AGGREGATES, CASADI, Formula
 from ocp.model.numbers import Numbers, check_start, read_numbers
 from ocp.model.origin import Origin, Place
 from ocp.model.tables import Tables
@@ -88,7 +89,7 @@ class Problem:
     @property
     def assumed(self) -> tuple[str, ...]:
         """The names whose values the source does not give."""
-        return tuple(name for name, entry in self._entries().items() if entry.assumed)
+        return tuple(name for name, entry in self._entries.items() if entry.assumed)
 
     def with_values(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Problem:
         """Replace parameters, initial values, definitions, controls or `end`.
@@ -96,12 +97,14 @@ class Problem:
         A number or a formula fixes the name, and so holds a control constant; `[low, high]` leaves
         it to the optimiser; a table such as `{"every": 7}` changes only what it names.
         """
+        return self._changed(_keywords(values, more, "with_values(beta=0.5)"), None)
+
+    def _changed(self, values: Mapping[str, Any], scenario: str | None) -> Problem:
         tables, names = self.tables, self.equations.names
         changed: dict[str, dict[str, Entry]] = {}
         places: set[Place] = set()
         same_graph = True
-        for given, raw in {**(values or {}), **more}.items():
-            name = normal_name(str(given))
+        for name, raw in values.items():
             if name not in names and name.removesuffix("_") in names:
                 name = name.removesuffix("_")  # `lambda_`, as a keyword
             if name not in names and name != "end":
@@ -110,7 +113,8 @@ class Problem:
             table = names.get(name, "time")
             old = tables.time.end if table == "time" else getattr(tables, table)[name]
             with Origin().at(table, name):
-                new = _changed_entry(raw, old, table, names)
+                new = read_entry(raw, names, old)
+                schema.check_entry(new, raw, table)
             changed.setdefault(table, {})[name] = new
             places.add((table, name))
             same_graph &= self._same_graph(table, old, new)
@@ -120,27 +124,28 @@ class Problem:
             else Named({**getattr(tables, table), **entries})
             for table, entries in changed.items()
         }
-        origin = replace(self.origin, changed=self.origin.changed | places)
+        origin = self.origin.after(places, scenario)
         return from_tables(replace(tables, **updates), origin, self.bolza if same_graph else None)
 
     def subject_to(self, constraints: Mapping[str, Any] | None = None, /, **more: Any) -> Problem:
         """Add named constraints. One that has the name of an earlier one replaces it."""
         added = {}
-        for name, raw in {**(constraints or {}), **more}.items():
+        for name, raw in _keywords(constraints, more, 'subject_to(beds="I <= 0.1")').items():
             with Origin().at("constraints", name):
                 entry = read_entry(raw, self.equations.names)
-                added[normal_name(name)] = replace(entry, value=entry.formula)
-        places = {("constraints", name) for name in added}
+                schema.check_entry(entry, raw, "constraints")
+                added[name] = entry
         return from_tables(
             replace(self.tables, constraints=Named({**self.tables.constraints, **added})),
-            replace(self.origin, changed=self.origin.changed | places),
+            self.origin.after({("constraints", name) for name in added}),
         )
 
     def scenario(self, name: str) -> Problem:
         """The problem with the values of one of its `[scenarios]`."""
         entries = self._chosen("scenario", name, self.tables.scenarios)
         # A scenario's entry keeps the label and the unit of the entry that it replaces.
-        return self.with_values({key: entry.to_data() for key, entry in entries.items()})
+        values = {key: entry.to_data() for key, entry in entries.items()}
+        return self._changed(values, normal_name(name))
 
     def strategy(self, name: str) -> Problem:
         """The problem with only the controls of one of its `[strategies]`; the others are off."""
@@ -149,8 +154,9 @@ class Problem:
         return self.with_values({control: value for control, value in off if control not in in_use})
 
     def _chosen(self, kind: str, name: str, options: Mapping[str, Any]) -> Any:
-        if normal_name(name) not in options:
-            raise self.origin.error((), f"there is no {kind} '{name}'. {suggest(name, options)}")
+        if name not in options:
+            remedy = suggest(str(name), options)
+            raise self.origin.error((), f"there is no {kind} '{str(name)[:40]}'. {remedy}")
         return options[name]
 
     def _same_graph(self, table: str, old: Entry, new: Entry) -> bool:
@@ -160,28 +166,42 @@ class Problem:
         numbers = isinstance(old.value, float) and isinstance(new.value, float)
         return old.value == new.value or (numbers and table != "definitions")
 
-    def _entries(self) -> dict[str, Entry]:
+    @cached_property
+    def _entries(self) -> Named[Entry]:
         named = {name: getattr(self.tables, t)[name] for name, t in self.equations.names.items()}
-        return {"end": self.tables.time.end, **named}
+        return Named({"end": self.tables.time.end, **named})
 
     def __getitem__(self, name: str) -> Entry:
-        return Named(self._entries())[name]
+        return self._entries[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._entries
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Problem cannot be changed. Use with_values or subject_to.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return from_tables, (self.tables, self.origin)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Problem) and self.tables == other.tables
+        # The order of the names counts, because it is the order of a solution's arrays.
+        return isinstance(other, Problem) and (self.tables, [*self]) == (other.tables, [*other])
 
     def __hash__(self) -> int:
-        return hash(tuple(self._entries().items()))
+        return hash(tuple(self._entries.items()))
 
     def __repr__(self) -> str:
         def listed(entries: Mapping[str, Entry], joint: str) -> str:
-            shown = [f"{n} {joint} {e}{' (assumed)' * e.assumed}" for n, e in entries.items()]
+            shown = [
+                f"{name} {'in' if e.range else joint} {e}{' (assumed)' * e.assumed}"
+                for name, e in entries.items()
+            ]
             return ", ".join(shown[:40]) + ", ..." * (len(shown) > 40)
 
         tables, time = self.tables, self.tables.time
@@ -189,12 +209,18 @@ class Problem:
             "time": f"{time.start} to {time.end} {time.unit}".strip()
             + " (assumed)" * time.end.assumed,
             "states": listed(tables.states, "="),
-            "controls": listed(tables.controls, "in"),
+            "controls": listed(tables.controls, "="),
             "parameters": listed(tables.parameters, "="),
+            "definitions": listed(tables.definitions, "="),
+            "dynamics": listed({f"{name}'": e for name, e in tables.dynamics.items()}, "="),
             **{sense: str(entry) for sense, entry in tables.objective.items()},
             "subject to": listed(tables.constraints, "is"),
         }
-        lines = [f"  {key:<11}{text[:2000]}" for key, text in parts.items() if text]
+        lines = [
+            f"  {key:<13}{text[:2000]}{'...' * (len(text) > 2000)}"
+            for key, text in parts.items()
+            if text
+        ]
         return "\n".join([f"Problem: {self.title or 'untitled'}", *lines])
 
     def _repr_html_(self) -> str:
@@ -208,13 +234,11 @@ def from_tables(tables: Tables, origin: Origin, bolza: Bolza | None = None) -> P
     return problem
 
 
-def _changed_entry(raw: Any, old: Entry, table: str, names: Mapping[str, str]) -> Entry:
-    new = read_entry(raw, names, old)
-    if new.every is not None and table != "controls":
-        raise FormulaError("only a control can be held with `every`. Remove it.")
-    if new.range is not None and table == "definitions":
-        raise FormulaError("a definition cannot be a range. Give a number or a formula.")
-    return new
+def _keywords(given: Any, more: Mapping[str, Any], example: str) -> dict[str, Any]:
+    if given is not None and not hasattr(given, "items"):
+        raise ModelError(f"{repr(given)[:40]} has no name. Write, say, {example}.")
+    items = [*(() if given is None else given.items()), *more.items()]
+    return {normal_name(str(name)): raw for name, raw in items}
 
 
 def _check_other_formulas(tables: Tables, equations: Equations, origin: Origin) -> None:
@@ -230,10 +254,12 @@ def _check_other_formulas(tables: Tables, equations: Equations, origin: Origin) 
             groups["epidemic", key] = getattr(tables.epidemic, key)
     for place, entries in groups.items():
         for name, entry in entries.items():
-            if isinstance(entry.value, Formula):
+            for formula in (entry.value, entry.every, *(entry.range or ())):
+                if not isinstance(formula, Formula):
+                    continue
                 with origin.at(*place, name):
                     known = in_time if place == ("guess",) else equations.scope
-                    schema.check_names(entry.value, known, equations.names)
-                    totals = [step[0] for step in entry.value.steps if step[0] in AGGREGATES]
+                    schema.check_names(formula, known, equations.names)
+                    totals = any(step[0] in AGGREGATES for step in formula.steps)
                     if totals and place != ("economics",):
-                        entry.value.evaluate(equations.scope, CASADI)  # raises the usual error
+                        formula.evaluate(equations.scope, CASADI)  # raises the usual error

@@ -7,13 +7,19 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from ocp.errors import suggest
-from ocp.model.entry import Entry, read_entry
-from ocp.model.formula import CONSTANTS, Formula, FormulaError
-from ocp.model.origin import Origin, Place
+from ocp.model.entry import Entry, read_entry, read_words, refuse_span
+from ocp.model.formula import COMPARISONS, CONSTANTS, Formula, FormulaError
+from ocp.model.origin import Origin, Place, key_name
+from ocp.model.parser import is_name
 from ocp.named import Named, normal_name
 
 MAX_NAMES = 100_000
 NAMING = ("parameters", "states", "controls", "definitions")  # the tables that introduce names
+_EXAMPLES = {
+    "time": "end = 100",
+    "objective": 'minimize = "integral(I + u^2)"',
+    "constraints": 'beds = "I <= 0.1"',
+}
 
 
 @dataclass(frozen=True)
@@ -100,8 +106,35 @@ def check_names(formula: Formula, known: Collection[str], names: Mapping[str, st
                 "what varies in time belongs in [definitions] or [constraints]."
             )
         raise FormulaError(
-            f"'{name[:40]}' is not defined; a new name goes in [parameters]. {suggest(name, known)}"
+            f"'{name[:40]}' is not defined; a new name goes in [parameters]. {_meant(name, known)}"
         )
+
+
+def _meant(name: str, known: Collection[str]) -> str:
+    if name == "e":
+        return "For a power of e write exp(...)."
+    near = suggest(name, known)
+    for cut in range(1, min(len(name), 40)):
+        if name[:cut] in known and name[cut:] in known and name[cut:] != "t":
+            product = f"{name[:cut]}*{name[cut:]}"[:80]
+            return f"{near} For a product write {product}."
+    return near
+
+
+def check_entry(entry: Entry, raw: Any, table: str) -> None:
+    """Refuse what has no meaning in `table`, or would silently get one that was not meant."""
+    if entry.range is not None and table not in ("parameters", "states", "controls", "time"):
+        raise FormulaError("a range cannot stand here. Give a number or a formula.")
+    if entry.every is not None and table != "controls":
+        raise FormulaError("only a control can be held with `every`. Remove it.")
+    if table == "controls":
+        refuse_span(raw, "-")
+    if isinstance(entry.value, Formula) and table != "constraints":
+        last, text = entry.value.steps[-1][0], entry.value.text
+        if last == "==" and text and "==" not in text:
+            raise FormulaError("the formula is an equation. Write only its right side.")
+        if table == "controls" and last in ("and", *COMPARISONS):
+            raise FormulaError("a control's bounds are not a comparison. Write [low, high].")
 
 
 def read(raw: Mapping[str, Any], origin: Origin) -> Tables:
@@ -109,15 +142,17 @@ def read(raw: Mapping[str, Any], origin: Origin) -> Tables:
     return _Reader(raw, origin).tables()
 
 
+def _plain(raw: Any) -> Any:
+    return raw.get("value") if isinstance(raw, Mapping) else raw
+
+
 class _Reader:
     def __init__(self, raw: Mapping[str, Any], origin: Origin) -> None:
         self.origin = origin
-        given = self.table({key.lower(): item for key, item in raw.items() if item is not None}, ())
-        if len(given) < sum(item is not None for item in raw.values()):
-            raise origin.error((), "two tables differ only in letter case. Join them.")
+        given = {key: item for key, item in self.table(raw, ()).items() if item is not None}
         self.raw = self.table(given, (), [field.name for field in fields(Tables)], "a table")
         for table in ("time", "states", "dynamics"):
-            if not self.raw.get(table):
+            if not self.table(self.raw.get(table, {}), (table,)):
                 raise origin.error(
                     (table,), "this table is missing or empty. Add it; `ocp new` writes an example."
                 )
@@ -130,8 +165,10 @@ class _Reader:
         fault = ""
         if name == "t":
             fault = "'t' is the time. Choose another name."
-        elif not name.isidentifier():
+        elif not is_name(name):
             fault = "this cannot be a name. Use letters, digits and _, and start with a letter."
+            if "?" in name:
+                fault += " If a Greek letter was lost in saving, save the file as UTF-8."
         elif name in self.names:
             fault = f"'{name}' is already in [{self.names[name]}]. Rename one of the two."
         elif len(self.names) == MAX_NAMES:
@@ -143,28 +180,36 @@ class _Reader:
     def table(
         self, raw: Any, place: Place, keys: Collection[str] | None = None, kind: str = "a key here"
     ) -> dict[str, Any]:
-        if not isinstance(raw, Mapping):
-            raise self.origin.error(place, "this must be a table. Write name = value entries.")
+        if not hasattr(raw, "items"):  # a pandas Series will do
+            example = _EXAMPLES.get(".".join(place), "name = value")
+            raise self.origin.error(place, f"this must be a table, with entries like {example}.")
         table: dict[str, Any] = {}
         for key, item in raw.items():
-            name = normal_name(str(key))
+            name = key_name(place, str(key))
+            if keys is not None and name not in keys and normal_name(str(key)) in keys:
+                name = normal_name(str(key))  # a state whose own name has a dot over it
             if keys is not None and name not in keys:
                 raise self.origin.error(
                     (*place, name), f"'{name[:40]}' is not {kind}. {suggest(name, keys)}"
                 )
             if name in table:
-                raise self.origin.error((*place, name), "this name is given twice. Keep one.")
+                twice = (*place, normal_name(str(key)))
+                raise self.origin.error(twice, f"'{name[:40]}' is given twice. Keep one.")
             table[name] = item
         return table
 
-    def entry(self, raw: Any, place: Place, ranges: bool = False) -> Entry:
+    def entry(self, raw: Any, place: Place) -> Entry:
+        table, base = place[0], None
+        if table == "scenarios":
+            table, base = self.names.get(place[-1], "time"), Entry()
         with self.origin.at(*place):
-            entry = read_entry(raw, self.names)
-            if entry.range is not None and not ranges:
-                raise FormulaError("a range cannot stand here. Give a number or a formula.")
-            if entry.every is not None and place[0] not in ("controls", "scenarios"):
-                raise FormulaError("only a control can be held with `every`. Remove it.")
+            entry = read_entry(raw, self.names, base)
+            check_entry(entry, raw, "start" if place == ("time", "start") else table)
         return entry
+
+    def words(self, raw: Any, place: Place) -> str:
+        with self.origin.at(*place):
+            return read_words(raw, "distribution" if place[0] == "uncertainty" else place[-1])
 
     def entries(
         self,
@@ -172,13 +217,12 @@ class _Reader:
         place: Place,
         keys: Collection[str] | None = None,
         kind: str = "a key here",
-        ranges: bool = False,
     ) -> Named[Entry]:
         table = self.table(parent.get(place[-1], {}), place, keys, kind)
-        return Named((key, self.entry(item, (*place, key), ranges)) for key, item in table.items())
+        return Named((key, self.entry(item, (*place, key))) for key, item in table.items())
 
     def members(self, raw: Any, place: Place, table: str) -> tuple[str, ...]:
-        listed = [raw] if isinstance(raw, str) else raw
+        listed = raw.replace(",", " ").split() if isinstance(raw, str) else raw
         if not isinstance(listed, Iterable) or isinstance(listed, Mapping):
             raise self.origin.error(place, f'this must list {table}. Write ["name", "name"].')
         members = tuple(dict.fromkeys(normal_name(str(name)) for name in listed))
@@ -196,21 +240,22 @@ class _Reader:
         scenarios = self.table(raw.get("scenarios", {}), ("scenarios",))
         strategies = self.table(raw.get("strategies", {}), ("strategies",))
         uncertainty = self.table(raw.get("uncertainty", {}), ("uncertainty",), settable, a_name)
+        guessable = {**self.of("parameters", "states", "controls"), "end": None}
         return Tables(
-            title=str(raw.get("title", "")),
-            source=str(raw.get("source", "")),
+            title=self.words(raw.get("title", ""), ("title",)),
+            source=self.words(raw.get("source", ""), ("source",)),
             time=self.time(),
-            parameters=self.entries(raw, ("parameters",), ranges=True),
-            states=self.entries(raw, ("states",), ranges=True),
-            controls=self.entries(raw, ("controls",), ranges=True),
+            parameters=self.entries(raw, ("parameters",)),
+            states=self.entries(raw, ("states",)),
+            controls=self.entries(raw, ("controls",)),
             definitions=self.entries(raw, ("definitions",)),
             dynamics=self.dynamics(),
             objective=self.objective(),
             constraints=self.entries(raw, ("constraints",)),
-            guess=self.entries(raw, ("guess",), settable, a_name),
+            guess=self.entries(raw, ("guess",), guessable, "a state, a control or a parameter"),
             epidemic=self.epidemic(),
             scenarios=Named(
-                (name, self.entries(scenarios, ("scenarios", name), settable, a_name, ranges=True))
+                (name, self.entries(scenarios, ("scenarios", name), settable, a_name))
                 for name in scenarios
             ),
             strategies=Named(
@@ -218,7 +263,10 @@ class _Reader:
                 for name, used in strategies.items()
             ),
             economics=self.entries(raw, ("economics",), ("cost", "burden", "discount")),
-            uncertainty=Named((name, str(law)) for name, law in uncertainty.items()),
+            uncertainty=Named(
+                (name, self.words(_plain(law), ("uncertainty", name)))
+                for name, law in uncertainty.items()
+            ),
             claims=self.claims(),
         )
 
@@ -226,9 +274,9 @@ class _Reader:
         time = self.table(self.raw["time"], ("time",), ("start", "end", "unit"))
         if "end" not in time:
             raise self.origin.error(("time",), "the final time is missing. Add a line end = 100.")
-        end = self.entry(time["end"], ("time", "end"), ranges=True)
+        end = self.entry(time["end"], ("time", "end"))
         start = self.entry(time.get("start", 0), ("time", "start"))
-        return Time(start, end, str(time.get("unit", end.unit)))
+        return Time(start, end, self.words(time.get("unit", end.unit), ("time", "unit")))
 
     def dynamics(self) -> Named[Entry]:
         states = self.of("states")
@@ -242,11 +290,10 @@ class _Reader:
         return Named((name, dynamics[name]) for name in states)
 
     def objective(self) -> Named[Entry]:
-        spellings = ("minimize", "maximize", "minimise", "maximise")
-        objective = self.entries(self.raw, ("objective",), spellings)
+        objective = self.entries(self.raw, ("objective",), ("minimize", "maximize"))
         if len(objective) > 1:
             raise self.origin.error(("objective",), "there are two objectives. Keep one.")
-        return Named((sense.replace("ise", "ize"), entry) for sense, entry in objective.items())
+        return objective
 
     def epidemic(self) -> Epidemic | None:
         if "epidemic" not in self.raw:

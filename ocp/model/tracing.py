@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import keyword
 import warnings
@@ -9,9 +10,11 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from ocp.errors import suggest
 from ocp.model.formula import AGGREGATES, ARITY, CODES, Formula, FormulaError, Step
+from ocp.model.symbol import Symbol, scalar
 
 _OPERATIONS = {
     **{getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")},
@@ -20,45 +23,32 @@ _OPERATIONS = {
 }
 
 
-def trace(function: Callable[..., Any], names: Collection[str]) -> Formula:
+Marks = dict[
+    int, tuple[str, ca.SX, ca.SX]
+]  # by its symbol's hash: an aggregate, its inside, itself
+
+
+@functools.lru_cache(maxsize=20_000)
+def _symbol(name: str) -> Symbol:
+    # Shared, because a large model asks for all of its names in each `**names` function.
+    return Symbol(ca.SX.sym(name))
+
+
+def trace(function: Callable[..., Any] | ca.SX, names: Collection[str]) -> Formula:
     """Record `function`, whose arguments are named after the model's `names`.
 
     An argument with a default keeps it, as in `lambda S, k=k: ...`. `**rest` receives every other
     name. `lambda_` stands for `lambda`. `integral`, `initial`, `final` and `peak` are functions.
+    A CasADi expression is recorded as it is, and its symbols stand for the names that they bear.
     """
-    marks: dict[int, tuple[str, ca.SX, ca.SX]] = {}
-
-    def aggregate(kind: str) -> Callable[[Any], ca.SX]:
-        def mark(inner: Any) -> ca.SX:
-            symbol = ca.SX.sym(kind)
-            marks[symbol.element_hash()] = (kind, ca.SX(inner), symbol)
-            return symbol
-
-        return mark
-
-    def argument(name: str) -> Any:
-        if name.endswith("_") and keyword.iskeyword(name[:-1]) and name not in names:
-            name = name[:-1]
-        if name in names or name == "t":
-            return ca.SX.sym(name)
-        if name in AGGREGATES:
-            return aggregate(name)
-        raise FormulaError(
-            f"the function's argument '{name}' is not a name of the model. {suggest(name, names)}"
-        )
-
+    marks: Marks = {}
     try:
-        wanted = inspect.signature(function).parameters.values()
-        plain = [p for p in wanted if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
-        arguments = {p.name: argument(p.name) for p in plain if p.default is p.empty}
-        if any(p.kind is p.VAR_KEYWORD for p in wanted):
-            taken = {p.name for p in plain}
-            arguments |= {name: argument(name) for name in ("t", *names) if name not in taken}
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
             # CasADi 3.8 warns about NumPy's functions on symbols; on scalars nothing changes.
             warnings.filterwarnings("ignore", r"\s*casadi", FutureWarning)
-            result = function(**arguments)
-        result = ca.SX(result.item() if hasattr(result, "item") else result)
+            warnings.filterwarnings("ignore", "Implicit conversion of symbolic", RuntimeWarning)
+            result = function if isinstance(function, ca.SX) else _call(function, names, marks)
+            return _record(scalar(result), marks)
     except FormulaError:
         raise
     except Exception as error:
@@ -67,12 +57,48 @@ def trace(function: Callable[..., Any], names: Collection[str]) -> Formula:
             f"the function failed on symbols ({type(error).__name__}: {cause}). Use NumPy's or "
             "CasADi's functions, casadi.if_else in place of `if`, and one comparison at a time."
         ) from error
-    if not result.is_scalar():
-        raise FormulaError(f"the function returns {result.numel()} values. Return one.")
-    return _record(ca.densify(result), marks)
 
 
-def _record(root: ca.SX, marks: dict[int, tuple[str, ca.SX, ca.SX]]) -> Formula:
+def _call(function: Callable[..., Any], names: Collection[str], marks: Marks) -> Any:
+    def mark(kind: str, inner: Any) -> Symbol:
+        symbol = ca.SX.sym(kind)
+        marks[symbol.element_hash()] = (kind, scalar(inner), symbol)
+        return Symbol(symbol)
+
+    def argument(name: str) -> Any:
+        if name.endswith("_") and keyword.iskeyword(name[:-1]) and name not in names:
+            name = name[:-1]
+        if name in names or name == "t":
+            return _symbol(name)
+        if name in AGGREGATES:
+            return functools.partial(mark, name)
+        remedy = suggest(name, [*names, "t", *AGGREGATES])
+        raise FormulaError(f"the function's argument '{name}' is not a name of the model. {remedy}")
+
+    if isinstance(function, ca.Function):
+        return function(*(scalar(argument(name)) for name in function.name_in()))
+    positional: list[Any] = []
+    keywords: dict[str, Any] = {}
+    wanted = inspect.signature(function).parameters
+    for name, p in wanted.items():
+        if p.kind is p.VAR_KEYWORD:
+            keywords |= {n: argument(n) for n in ("t", *AGGREGATES) if n not in wanted}
+            keywords |= {n: _symbol(n) for n in names if n not in wanted}
+        elif p.kind is p.VAR_POSITIONAL:
+            continue
+        elif p.default is p.empty and p.kind is p.POSITIONAL_ONLY:
+            positional.append(argument(name))
+        elif p.default is p.empty:
+            keywords[name] = argument(name)
+        elif (name in names or name == "t") and name not in getattr(function, "keywords", ()):
+            raise FormulaError(
+                f"the argument '{name}' has a default, which would hide the model's '{name}'. "
+                "Remove the default, or rename the argument."
+            )
+    return function(*positional, **keywords)
+
+
+def _record(root: ca.SX, marks: Marks) -> Formula:
     steps: list[Step] = []
     position: dict[int, int] = {}
 
@@ -84,17 +110,22 @@ def _record(root: ca.SX, marks: dict[int, tuple[str, ca.SX, ca.SX]]) -> Formula:
     while pending:
         node = pending[-1]
         key = node.element_hash()
+        if key in position:
+            pending.pop()
+            continue
+        if node.op() in (ca.OP_CALL, -1):  # -1 is one output of a call
+            raise FormulaError(
+                "the function calls a CasADi interpolant, integrator, solver or callback, which "
+                "a saved model cannot hold. For a table use numpy.interp or casadi.pw_const."
+            )
         operands = [marks[key][1]] if key in marks else [node.dep(i) for i in range(node.n_dep())]
         waiting = [operand for operand in operands if operand.element_hash() not in position]
         if waiting:
             pending += waiting
             continue
         pending.pop()
-        if key not in position:
-            found = [position[operand.element_hash()] for operand in operands]
-            position[key] = (
-                emit(marks[key][0], *found) if key in marks else _step(node, found, emit)
-            )
+        found = [position[operand.element_hash()] for operand in operands]
+        position[key] = emit(marks[key][0], *found) if key in marks else _step(node, found, emit)
     return Formula(tuple(steps))
 
 
@@ -119,7 +150,11 @@ def _step(node: ca.SX, operands: list[int], emit: Callable[..., int]) -> int:
         case "not":
             return emit("if", operands[0], emit("number", 0.0), emit("number", 1.0))
         case "or":
-            return emit("if", operands[0], emit("number", 1.0), operands[1])
+            one = emit("number", 1.0)
+            return emit("if", operands[0], one, emit("if", operands[1], one, emit("number", 0.0)))
+        case "copysign":
+            size, negative = emit("abs", operands[0]), emit("<", operands[1], emit("number", 0.0))
+            return emit("if", negative, emit("neg", size), size)
         case "if_else_zero":
             return emit("if", *operands, emit("number", 0.0))
         case "hypot":

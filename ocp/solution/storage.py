@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from typing import Any
 
 import numpy as np
@@ -10,22 +11,36 @@ import numpy as np
 from ocp.errors import ModelError
 from ocp.files import PathLike, read_text, write_text
 from ocp.model import tables
-from ocp.model.batch import Array
+from ocp.model.batch import Array, call
 from ocp.model.origin import Origin
 from ocp.model.problem import Problem, from_tables
 from ocp.solution.curve import Curve
-from ocp.solution.solution import Solution, check_tolerance
+from ocp.solution.solution import TOLERANCES, Solution
 from ocp.solution.trajectory import Multipliers, Trajectory
 
 FORMAT = "epi-ocp solution"
 VERSION = 1
 MAX_FILE_SIZE = 500_000_000
+# The arrays follow the order of these tables, and tools that rewrite JSON may sort its keys.
+_ORDERED = ("parameters", "states", "controls", "definitions", "constraints")
 
 
 def save(solution: Solution, path: PathLike) -> None:
     """Write a solution atomically."""
-    head = {"format": FORMAT, "version": VERSION, "problem": solution.problem.tables.to_data()}
-    write_text(path, json.dumps(head | _to_data(solution), ensure_ascii=False) + "\n")
+    given = solution.problem.tables
+    head = {
+        "format": FORMAT,
+        "version": VERSION,
+        "problem": given.to_data(),
+        "order": {table: list(getattr(given, table)) for table in _ORDERED},
+    }
+    write_text(path, json.dumps(head | _to_data(solution), allow_nan=False) + "\n")
+
+
+def _listed(values: Any) -> Any:
+    """Numbers as strict JSON holds them: null for what is not finite, as in a failed solve."""
+    array = np.array(values, dtype=float)
+    return np.where(np.isfinite(array), array.astype(object), np.array(None)).tolist()
 
 
 def _to_data(solution: Solution) -> dict[str, Any]:
@@ -33,27 +48,27 @@ def _to_data(solution: Solution) -> dict[str, Any]:
     data = {
         "status": solution.status,
         "method": solution.method,
-        "tol": solution.tol,
-        "objective": solution.reported,
-        "error": solution.error,
-        "iterations": solution.iterations,
+        "tol": float(solution.tol),
+        "objective": _listed(solution.reported),
+        "error": _listed(solution.error),
+        "iterations": int(solution.iterations),
         "began": solution.began,
         "inputs": dict(
-            zip(solution.problem.equations.inputs, trajectory.inputs.tolist(), strict=True)
+            zip(solution.problem.equations.inputs, _listed(trajectory.inputs), strict=True)
         ),
-        "breaks": trajectory.breaks.tolist(),
-        "states": trajectory.states.coefficients.tolist(),
-        "controls": trajectory.controls.coefficients.tolist(),
+        "breaks": _listed(trajectory.breaks),
+        "states": _listed(trajectory.states.coefficients),
+        "controls": _listed(trajectory.controls.coefficients),
         "others": [_to_data(other) for other in solution.others],
     }
     if trajectory.costates is not None:
         costates, multipliers = trajectory.duals
-        data["costates"] = costates.coefficients.tolist()
+        data["costates"] = _listed(costates.coefficients)
         data["multipliers"] = {
-            "integrals": multipliers.integrals.tolist(),
-            "ends": multipliers.ends.tolist(),
-            "density": multipliers.density.coefficients.tolist(),
-            "atoms": multipliers.atoms.tolist(),
+            "integrals": _listed(multipliers.integrals),
+            "ends": _listed(multipliers.ends),
+            "density": _listed(multipliers.density.coefficients),
+            "atoms": _listed(multipliers.atoms),
         }
     return data
 
@@ -71,24 +86,57 @@ def load_solution(path: PathLike) -> Solution:
             f"{path}: not a saved solution. Give a file from Solution.save, or the "
             "solution.json that --out writes."
         )
-    if data.get("version") != VERSION:
+    version = data.get("version")
+    if isinstance(version, int | float) and version > VERSION:
         raise ModelError(
-            f"{path}: its format version is {data.get('version')!r}, and this release reads "
+            f"{path}: its format version is {str(version)[:20]}, and this release reads up to "
             f"version {VERSION}. Upgrade epi-ocp."
         )
     try:
-        origin = Origin(str(path))
-        return _from_data(from_tables(tables.read(data["problem"], origin), origin), data)
-    except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)[:100]
+        if version != VERSION:
+            raise ValueError("'version' is not a format version")
+        return _from_data(_problem(data, Origin(str(path))), data)
+    except (
+        KeyError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+    ) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)[:200]
         raise ModelError(f"{path}: the solution is damaged ({cause}). Save it again.") from None
+
+
+def _problem(data: dict[str, Any], origin: Origin) -> Problem:
+    raw = dict(data["problem"])
+    for table in _ORDERED:
+        entries, order = raw.get(table, {}), data["order"][table]
+        if sorted(order) != sorted(entries):
+            raise ValueError(f"'order' does not list the {table} of the problem")
+        raw[table] = {name: entries[name] for name in order}
+    return from_tables(tables.read(raw, origin), origin)
+
+
+def _check_fit(problem: Problem, trajectory: Trajectory) -> None:
+    """Refuse curves that were computed for other values, as when the file has been edited."""
+    equations, given = problem.equations, problem.numbers.inputs
+    for name, saved, stated in zip(equations.inputs, trajectory.inputs, given, strict=True):
+        if name not in equations.free and not math.isclose(saved, stated, rel_tol=1e-12):
+            raise ValueError(f"it was found for {name} = {saved:g}, but its problem has {stated:g}")
+    start, end = call(equations.constants, trajectory.inputs)[1]
+    if np.abs(trajectory.breaks[[0, -1]] - (start, end)).max() > 1e-6 * abs(end - start):
+        raise ValueError("'breaks' does not span the horizon")
 
 
 def _from_data(problem: Problem, data: dict[str, Any]) -> Solution:
     equations, bolza = problem.equations, problem.bolza
 
     def array(source: dict[str, Any], key: str, *shape: int | None) -> Array:
-        values = np.array(source[key], dtype=float)
+        try:
+            values = np.array(source[key], dtype=float)
+        except (TypeError, ValueError):
+            raise ValueError(f"'{key}' is not an array of numbers") from None
         fits = all(n in (None, m) for n, m in zip(shape, values.shape, strict=False))
         if values.ndim != len(shape) or not fits:
             raise ValueError(f"'{key}' does not fit the problem")
@@ -116,17 +164,23 @@ def _from_data(problem: Problem, data: dict[str, Any]) -> Solution:
     trajectory = Trajectory(
         curve(data, "states", len(equations.states)),
         curve(data, "controls", len(equations.controls)),
-        np.array([float(data["inputs"][name]) for name in equations.inputs]),
+        array({"inputs": [data["inputs"][name] for name in equations.inputs]}, "inputs", None),
         costates,
         multipliers,
     )
-    check_tolerance(data["tol"])
-    objective, error = (None if data[k] is None else float(data[k]) for k in ("objective", "error"))
+    if data["status"] != "failed":
+        _check_fit(problem, trajectory)
+    tol = float(array(data, "tol"))
+    if not TOLERANCES[0] <= tol <= TOLERANCES[1]:
+        raise ValueError("'tol' is out of range")
+    objective, error = (
+        None if data[key] is None else float(array(data, key)) for key in ("objective", "error")
+    )
     return Solution(
         problem,
         trajectory,
         str(data["method"]),
-        data["tol"],
+        tol,
         objective,
         error,
         str(data["status"]),
