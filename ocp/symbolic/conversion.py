@@ -9,6 +9,8 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Mapping
+from fractions import Fraction
+from functools import cache, reduce
 from typing import Any
 
 import casadi as ca
@@ -28,6 +30,10 @@ _SAME_NAME = (
     *("log", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"),
     *("asinh", "acosh", "atanh", "sign", "floor", "erf"),
 )
+_OUR_NAMES = {
+    **{"Add": "+", "Mul": "*", "Pow": "^", "Abs": "abs", "Min": "min", "Max": "max"},
+    **{"And": "and", "Or": "max", "ITE": "if", "ceiling": "ceil"},
+}
 
 
 def symbol(name: str) -> sympy.Symbol:
@@ -36,10 +42,15 @@ def symbol(name: str) -> sympy.Symbol:
 
 
 def exact(value: float) -> sympy.Expr:
-    """A float as the decimal that was typed: 0.1 is 1/10."""
+    """A float as it was most likely typed: 0.1 is 1/10, and 6.283185307179586 is 2*pi."""
     if not math.isfinite(value):
         return sympy.Float(value)
-    return sympy.pi if value == math.pi else sympy.Rational(repr(float(value)))
+    if float(f"{value:.12g}") != value and 1e-6 < abs(value) < 1e4:
+        for unit in (sympy.S.One, sympy.pi):
+            ratio = Fraction(value / float(unit)).limit_denominator(1000)
+            if math.isclose(ratio * float(unit), value, rel_tol=4e-16):
+                return sympy.Rational(ratio.numerator, ratio.denominator) * unit
+    return sympy.Rational(repr(float(value)))
 
 
 def to_sympy(
@@ -50,18 +61,47 @@ def to_sympy(
     A comparison is a `Piecewise` of 1 and 0. `more` adds operations, such as `integral`. Raises
     `FormulaError` if the formula is too large to write out.
     """
-    return results_in_sympy(formula, symbols, more)[-1]
-
-
-def results_in_sympy(
-    formula: Formula, symbols: Mapping[str, sympy.Expr], more: Operations | None = None
-) -> list[sympy.Expr]:
-    """The same for every step of the formula."""
     _check_size(formula)
     for name in formula.names:
         if name not in symbols and name not in CONSTANTS:
             raise FormulaError(f"'{name[:40]}' is not defined. Add it to [parameters].")
-    return formula.results(symbols, {**SYMPY, **(more or {})})
+    found = formula.evaluate(symbols, {**SYMPY, **(more or {})})
+    if found.has(sympy.zoo, sympy.nan) or not all(map(_fits, found.atoms(sympy.Number))):
+        raise FormulaError(
+            "a number in the formula is not finite. Look for a division by 0 or an overflow."
+        )
+    return found
+
+
+def _fits(number: sympy.Number) -> bool:
+    return bool(number == 0 or 0 < abs(float(number)) < math.inf)
+
+
+def to_casadi(expr: sympy.Basic, scope: Mapping[str, ca.SX]) -> ca.SX:
+    """The way back, so that a SymPy expression can be evaluated beside the model's graph."""
+
+    @cache
+    def walk(part: Any) -> ca.SX:
+        if part.is_Symbol:
+            return scope[part.name]
+        if not part.args:
+            return ca.SX(float(part) if isinstance(part, sympy.Expr) else float(bool(part)))
+        if isinstance(part, sympy.Piecewise):
+            value = ca.SX(math.nan)
+            for then, condition in reversed(part.args):
+                value = ca.if_else(walk(condition), walk(then), value)
+            return value
+        operands, name = [walk(operand) for operand in part.args], type(part).__name__
+        if name == "Not":
+            return 1 - operands[0]
+        operation = CASADI[part.rel_op if part.is_Relational else _OUR_NAMES.get(name, name)]
+        return (
+            operation(*operands)
+            if len(operands) == 1 or name == "ITE"
+            else reduce(operation, operands)
+        )
+
+    return walk(expr)
 
 
 def _check_size(formula: Formula) -> None:
@@ -91,8 +131,9 @@ def choice(condition: Any, then: Any, otherwise: Any) -> sympy.Expr:
 
 
 def _truth(value: sympy.Expr) -> Any:
-    if isinstance(value, sympy.Piecewise) and [piece.expr for piece in value.args] == [1, 0]:
-        return value.args[0].cond
+    values = [piece.expr for piece in value.args] if isinstance(value, sympy.Piecewise) else []
+    if values in ([1, 0], [0, 1]):
+        return value.args[0].cond if values[0] == 1 else ~value.args[0].cond
     return sympy.Ne(value, 0)
 
 

@@ -7,6 +7,7 @@ number is bounded beforehand, by counting, so the same formula always gets the s
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import sympy
@@ -39,13 +40,18 @@ def simplify(expr: sympy.Expr, budget: int = BUDGET) -> sympy.Expr:
     return min(forms, key=size)
 
 
-def multiplied_out(expr: sympy.Expr, budget: int = BUDGET) -> list[sympy.Expr] | None:
+def multiplied_out(
+    expr: sympy.Expr, budget: int = BUDGET, keep: Callable[[sympy.Expr], bool] | None = None
+) -> list[sympy.Expr] | None:
     """The terms of a formula with its brackets opened, or None past the budget.
 
-    Denominators and the arguments of functions stay as they are.
+    Powers, the arguments of functions and the brackets that `keep` picks stay as they are.
     """
     if expr.is_Add or expr.is_Mul:
-        parts = [multiplied_out(part, budget) for part in expr.args]
+        parts = [
+            [part] if keep and part.is_Add and keep(part) else multiplied_out(part, budget, keep)
+            for part in expr.args
+        ]
         terms = [] if expr.is_Add else [sympy.S.One]
         for part in parts:
             if part is None or (expr.is_Mul and len(terms) * len(part) > budget):

@@ -20,7 +20,7 @@ _RELATIONS = {"<": "<", "<=": r"\le", ">": ">", ">=": r"\ge", "==": "=", "!=": r
 _OPERATORS = {
     **{name: f"\\{name}" for name in ("exp", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{"asin": r"\arcsin", "acos": r"\arccos", "atan": r"\arctan", "log": r"\ln"},
-    **{"Min": r"\min", "Max": r"\max", "peak": r"\max_{t}"},
+    **{"Min": r"\min", "Max": r"\max"},
 }
 _FENCES = {
     "Abs": ("|", "|"),
@@ -58,7 +58,8 @@ class Typesetter:
     def lines(self, expr: sympy.Expr, width: float) -> tuple[str, ...]:
         """The expression in lines of at most about `width` letters, each valid by itself."""
         self.room = 0.8 * width
-        row, lines = self.sum(expr, outermost=True), []
+        alone = isinstance(expr, sympy.Piecewise)
+        row, lines = self.cases(expr, alone) if alone else self.sum(expr, outermost=True), []
         while row:
             used, fitting = row[0].width, 1
             while fitting < len(row) and (used := used + row[fitting].width) <= width:
@@ -147,16 +148,11 @@ class Typesetter:
             body = first if not expr.args[0].is_Add else _fenced(first, "(", ")", self.room)
             start, end = (self.letters.get(key, key) for key in ("initial(t)", "final(t)"))
             return _between(body, f"\\int_{{{start}}}^{{{end}}} ", r"\,dt", 7)
-        if name in ("initial", "final"):
-            time = self.letters.get(f"{name}(t)", name)
-            if expr.args[0].is_Symbol:
-                return _between(first, "", f"({time})", 3.5)
-            return _fenced(first, "[", "]", self.room, after=f"_{{t = {time}}}")
         operator = _OPERATORS.get(name, f"\\operatorname{{{name}}}")
         fences = (r"\{", r"\}") if extreme else ("(", ")")
         return _between(_fenced(first, *fences, self.room), operator, "", len(name) + 0.5)
 
-    def cases(self, expr: sympy.Piecewise) -> Row:
+    def cases(self, expr: sympy.Piecewise, alone: bool = False) -> Row:
         values = [self.sum(piece.expr) for piece in expr.args]
         conditions = [self.condition(piece.cond) for piece in expr.args]
         width = max(_joined(v).width for v in values) + max(c.width for c in conditions) + 6
@@ -168,7 +164,8 @@ class Typesetter:
                 + c.latex
                 for value, c, piece in zip(values, conditions, expr.args, strict=True)
             )
-            return [Box(f"\\left(\\begin{{cases}} {rows} \\end{{cases}}\\right)", width + 3)]
+            table = [Box(f"\\begin{{cases}} {rows} \\end{{cases}}", width)]
+            return table if alone else _fenced(table, "(", ")", math.inf)
         row: Row = []
         for value, condition, piece in zip(values, conditions, expr.args, strict=True):
             words = r"\ " if piece.cond is sympy.true else r"\text{ if } "

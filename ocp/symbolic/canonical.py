@@ -1,0 +1,119 @@
+"""The Hamiltonian as the user writes it, as a CasADi graph with named costates and multipliers.
+
+    H = L + λ·f + μ·(limit - expression) + prices·integrands,    Φ = terminal + ν·(limit - expression)
+
+L and the terminal cost are those of the objective as written, minimised or maximised, so each
+multiplier is the derivative of the optimum by its limit. Derivations and claims are both held
+against this graph.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import casadi as ca
+
+from ocp.errors import ModelError
+from ocp.model.batch import Batch, column, used
+from ocp.model.bolza import Row
+from ocp.model.entry import Quantity
+from ocp.model.formula import CONSTANTS, Formula
+from ocp.model.hamiltonian import hamiltonian_of
+from ocp.model.problem import Problem
+
+
+def check_problem(problem: Problem, verb: str) -> None:
+    """Refuse anything but a problem."""
+    if not isinstance(problem, Problem):
+        raise ModelError(
+            f"{verb} takes a Problem. Make one with ocp.load(...) or ocp.Problem(...)."
+        )
+
+
+class Canonical:
+    """`scope` gives every name that a claim may use, in the symbols of `arguments`."""
+
+    def __init__(self, problem: Problem) -> None:
+        if not problem.tables.objective:
+            raise problem.origin.error(
+                (),
+                "the model has no objective, so it has no Hamiltonian. "
+                'Add [objective] with minimize = "integral(...)".',
+            )
+        bolza, e = problem.bolza, problem.equations
+        self.problem, self.sense, self.core = problem, bolza.sense, hamiltonian_of(bolza)
+        self.taken = {"t", *CONSTANTS, *e.names, *(f"lambda_{x}" for x in e.states)}
+        self.costates = {
+            x: self.fresh(f"costate_{x}") if f"lambda_{x}" in e.names else f"lambda_{x}"
+            for x in e.states
+        }
+        self.path = self._multipliers("mu", bolza.path_rows)
+        self.ends = self._multipliers("nu", bolza.end_rows)
+        symbols = {name: ca.SX.sym(name) for name in (*self.path, *self.ends)}
+
+        def of_core(rows: dict[str, Row]) -> ca.SX:
+            return column(-self.sense * row.sign * symbols[name] for name, row in rows.items())
+
+        self.end_cost = self.sense * (bolza.terminal + ca.dot(of_core(self.ends), bolza.ends))
+        # An integral's price is a multiple of a multiplier, unless it enters nonlinearly.
+        self.prices = [
+            ca.gradient(self.end_cost, q) for q in ca.vertsplit(bolza.q)[: bolza.q.numel()]
+        ]
+        self.own_prices: dict[str, ca.SX] = {}
+        for i, price in enumerate(self.prices):
+            if used(price, column([bolza.final, bolza.q])).any():
+                name = self.fresh(f"kappa{len(self.own_prices) + 1}")
+                self.own_prices[name] = price
+                self.prices[i] = symbols[name] = ca.SX.sym(name)
+        self.multipliers = tuple(symbols)
+        costates = {name: ca.SX.sym(name) for name in self.costates.values()}
+        self.lam, self.m = column(costates.values()), column(symbols.values())
+        self.arguments = [e.t, e.x, e.u, e.p, self.lam, self.m]
+        self.scope = {**e.scope, **costates, **symbols}
+
+        self.core_m = column([self.sense * column(self.prices), of_core(self.path)])
+        self.h = self.sense * ca.substitute(
+            self.core.h,
+            column([self.core.lam, self.core.m]),
+            column([self.sense * self.lam, self.core_m]),
+        )
+        self.adjoints = ca.densify(-ca.gradient(self.h, e.x))
+        self.h_u = ca.densify(ca.gradient(self.h, e.u))
+        self.lower, self.upper = (
+            column(self._bound(entry.bounds[side]) for entry in problem.controls.values())
+            for side in (0, 1)
+        )
+        ranges = {f"range of {name}" for name in e.controls} - set(problem.tables.constraints)
+        # The multipliers of bounds that move with a free parameter; a law clips instead.
+        self.of_bounds = [name for name, row in self.path.items() if row.name in ranges]
+
+    def fresh(self, name: str) -> str:
+        """The name, lengthened until it is no other's."""
+        while name in self.taken:
+            name += "_"
+        self.taken.add(name)
+        return name
+
+    def batch(self, *outputs: ca.SX) -> Batch:
+        """Expressions as a function of `Points`, whose costates and multipliers are the user's."""
+        return Batch("canonical", self.arguments, outputs)
+
+    def _bound(self, bound: Quantity) -> ca.SX:
+        return (
+            self.problem.equations.constant(bound) if isinstance(bound, Formula) else ca.SX(bound)
+        )
+
+    def _multipliers(self, letter: str, rows: Sequence[Row]) -> dict[str, Row]:
+        stems = ["peak" if row.auxiliary else re.sub(r"\W+", "_", row.name)[:40] for row in rows]
+        sided = Counter((stem, row.sign) for stem, row in zip(stems, rows, strict=True))
+        found, seen = {}, Counter[str]()
+        for stem, row in zip(stems, rows, strict=True):
+            seen[stem] += 1
+            if sided[stem, row.sign] > 1:
+                stem += str(seen[stem])
+            elif sided[stem, -row.sign]:
+                stem += "_upper" if row.sign > 0 else "_lower"
+            found[self.fresh(f"{letter}_{stem}")] = row
+        return found

@@ -1,0 +1,104 @@
+"""What the minimum principle says of each control."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import sympy
+
+from ocp.model.batch import column, used
+from ocp.model.hamiltonian import Points
+from ocp.symbolic.calculus import partial, substituted
+from ocp.symbolic.conversion import choice, symbol, to_casadi
+from ocp.symbolic.gathering import product
+from ocp.symbolic.system import System
+
+
+@dataclass(frozen=True)
+class Law:
+    """`kind` is "explicit", "implicit", "switching", "ends", "held" or "fixed".
+
+    `slope` is dH/du, `formula` the whole law, and `core` the law before it is clipped. `proviso`
+    must be positive for an explicit law to hold, and is given only where its sign may vary.
+    """
+
+    kind: str
+    slope: sympy.Expr
+    formula: sympy.Expr | None = None
+    core: sympy.Expr | None = None
+    proviso: sympy.Expr | None = None
+    cornered: bool = False
+
+
+def law_of(system: System, name: str, points: Points) -> Law:
+    """The law of one control, the others being given. Signs are judged at `points`."""
+    canonical, problem, calculus = system.canonical, system.problem, system.calculus
+    e, u, sense = problem.equations, symbol(name), int(canonical.sense)
+    i = e.controls.index(name)
+    lower, upper = map(system.written, problem.controls[name].bounds)
+    slope = substituted(system.slope(name), {symbol(m): sympy.S.Zero for m in canonical.of_bounds})
+    if not problem.numbers.movable[i]:
+        return Law("fixed", slope, lower)
+    if problem.numbers.every[i]:
+        return Law("held", slope)
+
+    def clipped(core: sympy.Expr) -> sympy.Expr:
+        core = core if lower.is_infinite else sympy.Max(lower, core, evaluate=False)
+        return core if upper.is_infinite else sympy.Min(upper, core, evaluate=False)
+
+    def signs(expr: sympy.Expr) -> set[bool]:
+        values = canonical.batch(to_casadi(sense * expr, system.scope))(*points)[0]
+        return set((values[abs(values) > 0] > 0).tolist())
+
+    cornered = bool(used(column([ca.SX(0), *e.jumps, *e.kinks]), e.u[i]).any())
+    closed = not (lower.is_infinite or upper.is_infinite)
+    opened = calculus.unfolded(slope, [d for d in calculus.reach if u in calculus.reach[d]])
+    curvature = partial(opened, u)
+    if not cornered and curvature == 0 and closed:
+        return Law("switching", slope, choice(_favours_upper(slope, sense), upper, lower))
+    if not cornered and curvature != 0 and not curvature.has(u):
+        rest, found = substituted(opened, {u: sympy.S.Zero}), signs(curvature)
+        if found == {False} and closed:
+            middle = rest + curvature * (lower + upper) / 2
+            return Law("ends", slope, choice(_favours_upper(middle, sense), upper, lower))
+        if True in found:
+            core = _quotient(system, -rest, calculus.simplified(curvature))
+            proviso = sense * curvature if False in found else None
+            return Law("explicit", slope, clipped(core), core, proviso)
+
+    rest, moving = opened.as_independent(u, as_Add=True)
+    weight, shape = sympy.factor_terms(moving).as_independent(u, as_Add=False)
+    rising = shape.is_Pow and shape.base == u and not shape.exp.has(u)
+    if rising and not cornered and problem.numbers.lower[i] >= 0:
+        if signs(weight) == signs(sense * shape.exp) == {True}:
+            core = sympy.Max(0, _quotient(system, -rest, weight), evaluate=False) ** (1 / shape.exp)
+            return Law("explicit", slope, clipped(core), core)
+
+    # u = clip(u - slope/a) states the first-order conditions for any a > 0. Where the cost has a
+    # term a*u^2/2, u cancels, and the equation is the one that papers print.
+    linear = [
+        t for t in sympy.Add.make_args(slope) if t.has(u) and u not in calculus.symbols(t / u)
+    ]
+    weight = sympy.Add(*[term / u for term in linear if signs(term / u) == {True}])
+    if weight == 0:
+        core = u - sense * slope
+    else:
+        rest = slope - sympy.Add(*[term * u for term in sympy.Add.make_args(weight)])
+        core = _quotient(system, -rest, weight)
+    return Law("implicit", slope, clipped(core), core, cornered=cornered)
+
+
+def _favours_upper(slope: sympy.Expr, sense: int) -> sympy.Basic:
+    return slope < 0 if sense > 0 else slope > 0
+
+
+def _quotient(system: System, above: sympy.Expr, below: sympy.Expr) -> sympy.Expr:
+    """above/below, with each minus sign taken into a difference of costates."""
+    if below.could_extract_minus_sign() and not below.is_Add:
+        above, below = -above, -below
+    prices = [symbol(name) for name in system.layout.leading]
+    terms = [term.as_independent(*prices, as_Add=False) for term in sympy.Add.make_args(above)]
+    number, rest = below.as_coeff_Mul()
+    total = sympy.Add(*[product(price, factor) for factor, price in terms])
+    return sympy.Mul(1 / number, total, 1 / rest)

@@ -1,0 +1,39 @@
+"""Each derived formula is held against CasADi's own derivative before it is shown."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+import sympy
+
+from ocp.errors import SolveError
+from ocp.model.batch import column
+from ocp.symbolic.comparing import differs
+from ocp.symbolic.conversion import to_casadi
+from ocp.symbolic.sampling import random_points
+from ocp.symbolic.system import System
+
+_POINTS = 200
+
+
+class Proof:
+    """Random points, with final values and integrals beside them."""
+
+    def __init__(self, system: System) -> None:
+        bolza = system.problem.bolza
+        self.scope, self.points = system.scope, random_points(system.canonical, _POINTS, 0)[0]
+        self.arguments = [*system.canonical.arguments, column([bolza.final, bolza.q])]
+        integrals = np.random.default_rng(0).uniform(0.5, 2, (len(self.points.t), bolza.q.numel()))
+        self.values = [*self.points, np.hstack([self.points.x[::-1], integrals])]
+
+    def checked(self, what: str, expr: sympy.Expr, truth: ca.SX) -> sympy.Expr:
+        """The expression, if it equals `truth` wherever that is defined."""
+        found = to_casadi(expr, self.scope)
+        defined = truth == truth
+        sides = (ca.if_else(defined, side, 0) for side in (found, ca.densify(truth)))
+        if differs(self.arguments, self.values, *sides).any():
+            raise SolveError(
+                f"The formula derived for {what} differs from the automatic derivative, so it is "
+                "not shown. Look for a tie in min, max or abs. solve and verify are not affected."
+            )
+        return expr

@@ -1,0 +1,120 @@
+"""An equation in the three forms that are wanted of it: SymPy, text and LaTeX."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import sympy
+
+from ocp.model.equations import END
+from ocp.symbolic.conversion import symbol
+from ocp.symbolic.lettering import letter, prose
+from ocp.symbolic.printing import to_text
+from ocp.symbolic.system import System
+from ocp.symbolic.typesetting import Typesetter
+
+LINE = 68  # letters in a line of the document, beside the left side and the number
+_RELATIONS = {"=": "=", "<=": r"\le", ">=": r"\ge", "<": "<"}
+
+
+@dataclass(frozen=True, repr=False)
+class Equation:
+    """`left` and `right` are SymPy expressions.
+
+    `text` is the right side as a formula of a model file, and `lines` is it in LaTeX, broken to
+    fit a page. `note` says when the equation holds; `note_latex` is the same with its mathematics.
+    """
+
+    left: sympy.Expr
+    right: sympy.Expr
+    left_text: str
+    text: str
+    left_latex: str
+    lines: tuple[str, ...]
+    relation: str = "="
+    note: str = ""
+    note_latex: str = ""
+
+    @property
+    def rows(self) -> list[str]:
+        """The rows of the equation in an `align` environment."""
+        first = f"{self.left_latex} &{_RELATIONS[self.relation]} {self.lines[0]}"
+        return [first, *(f"&\\quad {line}" for line in self.lines[1:])]
+
+    def __repr__(self) -> str:
+        return f"{self.left_text} {self.relation} {self.text}"
+
+    def _repr_latex_(self) -> str:
+        return "$$\\begin{aligned}" + " \\\\\n".join(self.rows) + "\\end{aligned}$$"
+
+
+class Left(NamedTuple):
+    """The left side of an equation."""
+
+    expr: sympy.Expr
+    text: str
+    latex: str
+
+
+class Stating:
+    """Writes the equations of one system, in one notation."""
+
+    def __init__(self, system: System) -> None:
+        self.system, canonical, names = system, system.canonical, system.problem.equations.names
+        self.h = canonical.fresh("H" if "H" not in names else "Hamiltonian")
+        self.switching = {u: canonical.fresh(f"phi_{u}") for u in system.problem.controls}
+        plain = [n for n in (*system.scope, *self.switching.values()) if "(" not in n]
+        self.typesetter = Typesetter(plain, system.layout)
+        tex = self.letters = self.typesetter.letters
+        tex[self.h] = "H" if self.h == "H" else r"\mathcal{H}"
+        taken = {tex[name] for name in names}
+        for x, costate in canonical.costates.items():
+            usual = f"\\lambda_{{{tex[x]}}}"
+            if letter(costate) != usual or tex[costate] == usual:
+                clashes = usual in taken or costate != f"lambda_{x}"
+                tex[costate] = f"\\tilde{{\\lambda}}_{{{tex[x]}}}" if clashes else usual
+        start = system.written(system.problem.tables.time.start.formula)
+        tex["initial(t)"], tex[END] = self.typesetter.line(start), "t_f" if "T" in names else "T"
+        for name in (*canonical.costates, *canonical.costates.values(), self.h):
+            for kind in ("initial", "final"):
+                tex[f"{kind}({name})"] = f"{tex[name]}({tex[f'{kind}(t)']})"
+
+    def name(self, name: str) -> Left:
+        """A name alone."""
+        return Left(symbol(name), name, self.letters.get(name) or letter(name))
+
+    def rate(self, name: str) -> Left:
+        """d(name)/dt."""
+        expr = sympy.Derivative(symbol(name), symbol("t"))
+        return Left(expr, f"d({name})/dt", f"\\frac{{d{self.letters[name]}}}{{dt}}")
+
+    def slope(self, name: str) -> Left:
+        """dH/d(name)."""
+        latex = f"\\frac{{\\partial {self.letters[self.h]}}}{{\\partial {self.letters[name]}}}"
+        return Left(sympy.Derivative(symbol(self.h), symbol(name)), f"d({self.h})/d({name})", latex)
+
+    def equation(
+        self,
+        left: Left | None,
+        right: sympy.Expr,
+        note: str = "",
+        relation: str = "=",
+        shown: sympy.Expr | None = None,
+    ) -> Equation:
+        """With no left side, 0 stands there. `shown` is typeset in place of `right`.
+
+        In the note, a name between backticks is mathematics.
+        """
+        left = left or Left(sympy.S.Zero, "0", "0")
+        lines = self.typesetter.lines(right if shown is None else shown, LINE)
+        parts = re.split("`([^`]*)`", note)
+        typeset = "".join(
+            f"${self.letters[part]}$" if i % 2 and part in self.letters else prose(part)
+            for i, part in enumerate(parts)
+        )
+        text = to_text(right, self.system.layout)
+        return Equation(
+            left.expr, right, left.text, text, left.latex, lines, relation, "".join(parts), typeset
+        )

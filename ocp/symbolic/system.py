@@ -1,0 +1,135 @@
+"""A problem in SymPy, with its definitions by name, and the derivatives of its Hamiltonian."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from graphlib import TopologicalSorter
+
+import casadi as ca
+import sympy
+
+from ocp.model.entry import Quantity
+from ocp.model.equations import END
+from ocp.model.formula import Formula
+from ocp.model.tracing import _record
+from ocp.symbolic.calculus import Calculus, bounded, partial
+from ocp.symbolic.canonical import Canonical
+from ocp.symbolic.conversion import exact, symbol, to_sympy
+from ocp.symbolic.gathering import Priced, by_flows, gathered
+from ocp.symbolic.layout import Layout
+
+MAX_STATES = 500
+
+
+class System:
+    """H is the sum of price*factor over `parts`. `scope` gives each symbol's CasADi expression."""
+
+    def __init__(self, canonical: Canonical) -> None:
+        problem = self.problem = canonical.problem
+        self.canonical, e, bolza = canonical, problem.equations, problem.bolza
+        if len(e.states) > MAX_STATES:
+            raise problem.origin.error(
+                ("states",),
+                f"formulas are written out for at most {MAX_STATES} states. Derive a model with "
+                "fewer groups; solve and verify need no written formulas.",
+            )
+        # The names of what varies in time are the user's; those of totals are written as in a file.
+        self.inputs = {n: f"initial({n})" if n in problem.states else n for n in e.inputs}
+        self.inputs |= {n: canonical.fresh(f"z{i + 1}") for i, n in enumerate(e.peaks)}
+        self.scope = {
+            **{name: e.p[i] for i, name in enumerate(self.inputs.values())},
+            **{f"final({x})": bolza.final[i] for i, x in enumerate(e.states)},
+            **{f"integral({i})": bolza.q[i] for i in range(bolza.q.numel())},
+            **canonical.scope,
+        }
+        self.symbols = {name: symbol(name) for name in self.scope}
+        self._marks: dict[int, tuple[str, ca.SX, ca.SX]] = {}
+        for name, node in self.scope.items():
+            if not node.is_constant():
+                self._marks.setdefault(node.element_hash(), ("named", ca.SX.sym(name), node))
+
+        self.definitions = self._definitions()
+        self.calculus = Calculus(self.definitions)
+        self.rates = {}
+        for name, entry in problem.tables.dynamics.items():
+            with problem.origin.at("dynamics", name):
+                self.rates[name] = self.written(entry.formula)
+        with problem.origin.at("objective"):
+            self.running = int(bolza.sense) * self.read(bolza.running)
+            self.terminal = int(bolza.sense) * self.read(bolza.terminal)
+            self.integrands = [self.read(bolza.integrands[i]) for i in range(bolza.q.numel())]
+        self.slacks = {}  # limit - expression, by multiplier
+        for name, row in (canonical.path | canonical.ends).items():
+            with problem.origin.at("constraints", row.name):
+                self.slacks[name] = -int(row.sign) * self.read(row.excess)
+        self.end_cost = self.terminal + sympy.Add(
+            *[symbol(n) * self.slacks[n] for n in canonical.ends]
+        )
+        self.parts: list[Priced] = [
+            (sympy.S.One, self.running),
+            *((symbol(canonical.costates[x]), rate) for x, rate in self.rates.items()),
+            *zip(map(self.read, canonical.prices), self.integrands, strict=True),
+            *((symbol(name), self.slacks[name]) for name in canonical.path),
+        ]
+        self.hamiltonian = sympy.Add(*[price * factor for price, factor in self.parts])
+        self.layout = self._layout()
+        self._prices = [symbol(name) for name in self.layout.leading]
+        self._holding: dict[sympy.Symbol, list[Priced]] = defaultdict(list)
+        for part in self.parts:
+            for name in sympy.Mul(*part).free_symbols:
+                self._holding[name].append(part)
+        self._weights: dict[sympy.Symbol, list[Priced]] = {}
+
+    def written(self, quantity: Quantity) -> sympy.Expr:
+        """A number or a formula of the model."""
+        return (
+            to_sympy(quantity, self.symbols) if isinstance(quantity, Formula) else exact(quantity)
+        )
+
+    def read(self, graph: ca.SX) -> sympy.Expr:
+        """A part of the model's graph; a definition is recognised by its node."""
+        return to_sympy(
+            _record(ca.densify(graph), self._marks), self.symbols, {"named": lambda s: s}
+        )
+
+    def slope(self, by: str, sign: int = 1, calculus: Calculus | None = None) -> sympy.Expr:
+        """`sign` times the derivative of H, gathered on differences of costates."""
+        calculus = calculus or self.calculus
+        pairs = []
+        for name, inner in calculus.slopes(symbol(by)).items():
+            weight = self._weight(name)
+            if len(weight) > 1 and inner.args:  # a long slope is written once
+                whole = sympy.Add(*gathered(weight, calculus.simplified))
+                common, bracket = sympy.factor_terms(whole).as_independent(
+                    *self._prices, as_Add=False
+                )
+                weight = [(bracket, common)]
+            pairs += [(price, sympy.Mul(sign, factor, inner)) for price, factor in weight]
+        return bounded(sympy.Add(*gathered(pairs, calculus.simplified)))
+
+    def _weight(self, name: sympy.Symbol) -> list[Priced]:
+        """The derivative of H by a name where it is written, not inside definitions."""
+        if name not in self._weights:
+            holding = self._holding[name]
+            pairs = [(price, partial(factor, name)) for price, factor in holding]
+            pairs += [(partial(price, name), factor) for price, factor in holding]
+            self._weights[name] = [(p, f) for p, f in by_flows(pairs) if p != 0 and f != 0]
+        return self._weights[name]
+
+    def _definitions(self) -> dict[sympy.Symbol, sympy.Expr]:
+        """The definitions, and the parameters that are formulas, each after those that it uses."""
+        problem, found = self.problem, {}
+        given = {n: p for n, p in problem.parameters.items() if isinstance(p.value, Formula)}
+        formulas = {n: entry.formula for n, entry in {**given, **problem.definitions}.items()}
+        needs = {name: [n for n in f.names if n in formulas] for name, f in formulas.items()}
+        for name in TopologicalSorter(needs).static_order():
+            with problem.origin.at(problem.equations.names[name], name):
+                found[symbol(name)] = self.written(formulas[name])
+        return found
+
+    def _layout(self) -> Layout:
+        problem, canonical = self.problem, self.canonical
+        leading = [*canonical.costates.values(), *canonical.multipliers]
+        totals = [END, *(f"{kind}({x})" for x in problem.states for kind in ("initial", "final"))]
+        order = [*problem.parameters, "t", *problem.controls, *problem.definitions, *problem.states]
+        return Layout([*order, *totals], leading)
