@@ -181,10 +181,10 @@ def scan(
     reader = Variants(problem, tuple(grid), method, tol)
     rows: dict[int, Point] = {}
 
-    def start_of(index: int) -> Solution | None:
+    def start_of(index: int) -> Point | None:
         while (index := parents[index]) >= 0:
             if rows[index].solution is not None:
-                return rows[index].solution
+                return rows[index]
         return None
 
     with Journal(out, "scan", study) as journal:
@@ -208,8 +208,8 @@ class _Items(list[Any]):
     """A guess travels as plain data, made only when it is sent: a Solution brings its problem."""
 
     def __getitem__(self, position: Any) -> Any:
-        values, guess = super().__getitem__(position)
-        return values, None if guess is None else _to_data(guess)
+        values, start = super().__getitem__(position)
+        return values, start and (tuple(start.values.values()), _to_data(start.solution))
 
 
 def _read_grid(problem: Problem, vary: Any, more: Mapping[str, Any]) -> Named[tuple[float, ...]]:
@@ -271,9 +271,9 @@ def _halving(axis: Sequence[float]) -> tuple[Array, Array]:
 
 def _solve_point(variants: Variants, priced: bool, item: Any) -> dict[str, Any]:
     values, start = item
+    guess = start and _from_data(variants.make(start[0]), start[1])
     variant = variants.make(values)
     fields = r0_fields(variant)
-    guess = None if start is None else _from_data(variant, start)
     solution = attempt(variants.solve, variant, guess)
     if isinstance(solution, Failure):
         return fields | failed_fields(solution)
