@@ -94,6 +94,7 @@ def compare(problem: Problem, constant: tuple[str, ...], output: Output, **optio
     help="point or comma: the decimal mark, where the file leaves it open.",
 )
 @click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
+@click.option("--encoding", metavar="NAME", help="The code page of a file that is not Unicode.")
 @gives_output
 def icer(table: str, output: Output, **options: Any) -> None:
     """Rank the strategies in TABLE by dominance and incremental cost-effectiveness ratio.

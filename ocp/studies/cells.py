@@ -6,6 +6,7 @@ import csv
 import datetime
 import io
 import numbers
+import os
 import re
 import unicodedata
 import warnings
@@ -13,7 +14,7 @@ import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from itertools import islice
 from typing import Any
@@ -29,6 +30,7 @@ SAMPLE = 200  # the rows that decide the delimiter and the header
 # In order of preference: a comma also stands inside numbers, and a space inside anything.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u202a\u202c\u00ad"))
+_WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 
 Line = tuple[int, tuple[str, ...]]  # a row's number in its file, and its cells
 Hits = Callable[[Iterable[str]], int]  # how many of the expected column names a row holds
@@ -41,6 +43,7 @@ class Grid:
     source: str
     lines: list[Line]
     delimiter: str = ""
+    notes: tuple[str, ...] = ()
 
 
 def as_cell(value: Any) -> str:
@@ -78,20 +81,48 @@ def collect(source: str, rows: Iterable[tuple[int, Iterable[Any]]]) -> list[Line
     return lines
 
 
-def read_file(path: PathLike, sheet: str | None, hits: Hits) -> Grid:
+def read_file(path: PathLike, sheet: str | None, encoding: str | None, hits: Hits) -> Grid:
     """The cells of a file, whose kind is told by its content and not by its name."""
-    try:
-        with open(path, "rb") as file:
-            start = file.read(4)
-    except (OSError, ValueError):
-        start = b""  # read_text gives the message
-    if start == b"PK\x03\x04":
+    data = b""
+    with suppress(OSError, ValueError):  # read_text gives the message
+        if os.path.isfile(path):  # a pipe can be read only once
+            with open(path, "rb") as file:
+                data = file.read(MAX_BYTES + 1)
+    if data.startswith(b"PK\x03\x04"):
         return _read_workbook(path, sheet, hits)
-    if start == b"\xd0\xcf\x11\xe0":
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ModelError(f"{path}: an old or protected Excel file. Save it as .xlsx or as CSV.")
-    if sheet is not None:
+    if data and sheet is not None:
         raise ModelError(f"{path}: not a workbook, so it has no sheets. Remove --sheet.")
-    return _split_text(str(path), read_text(path, MAX_BYTES), hits)
+    if not 0 < len(data) <= MAX_BYTES or (b"\0" in data and encoding is None):
+        return _split_text(str(path), read_text(path, MAX_BYTES), hits)
+    text, guessed = _decode(path, data, encoding)
+    text = re.sub(r"\r\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+    note = (
+        "The file is not UTF-8, and was read as Western European. If names look wrong, give "
+        "its code page, as in --encoding cp1251."
+    )
+    return replace(_split_text(str(path), text, hits), notes=(note,) * guessed)
+
+
+def _decode(path: PathLike, data: bytes, encoding: str | None) -> tuple[str, bool]:
+    """The text, and whether its code page is a guess: a file does not record one."""
+    if encoding is not None:
+        try:
+            return data.decode(str(encoding)), False
+        except (LookupError, ValueError):
+            raise ModelError(
+                f"{path}: cannot be read in the encoding {encoding!r}. Give the one that it was "
+                "saved in, such as cp1250, cp1251, gbk or shift_jis."
+            ) from None
+    text = data.decode("utf-8", "surrogateescape")
+    strays = len(re.findall("[\udc80-\udcff]", text))
+    if not strays:
+        return text, False
+    # Mostly UTF-8 is a file into which something was pasted; in a code page that is an accident.
+    if len(re.findall("[^\0-\x7f]", text)) < 2 * strays:
+        text = data.decode("ascii", "surrogateescape")
+    return text.translate(_WESTERN), True
 
 
 def _split_text(source: str, text: str, hits: Hits) -> Grid:

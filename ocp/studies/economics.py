@@ -18,17 +18,23 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocp.model.batch import used
+from ocp.model.batch import Array, used
 from ocp.model.entry import read_entry
-from ocp.model.formula import AGGREGATES, CASADI, Formula, FormulaError, Step
+from ocp.model.formula import AGGREGATES, CASADI, Formula, FormulaError
 from ocp.model.origin import Origin
 from ocp.model.problem import Problem, from_tables
 from ocp.named import Named
-from ocp.solution.evaluation import evaluate
+from ocp.solution.evaluation import evaluate, path_at
 from ocp.solution.solution import Solution
 
 NO_CONTROL = "no control"
 MAX_SUBSET_CONTROLS = 8  # 255 strategies
+
+# Nodes at the very ends see a jump that Gauss points would miss; just inside them, they stay on
+# one side of a control's own jump at a mesh point.
+_NODES = 0.5 - 0.5 * (1 - 1e-9) * np.cos(np.linspace(0, np.pi, 9))
+_WEIGHTS = np.linalg.solve(np.polynomial.legendre.legvander(2 * _NODES - 1, 8).T, np.eye(9)[0])
+_MOST_PIECES = 20_000
 
 
 def strategies(problem: Problem) -> Named[tuple[str, ...]]:
@@ -181,32 +187,47 @@ def _written_words(problem: Problem, name: str, rate: float) -> str:
 
 
 def _written(solution: Solution, name: str) -> float:
-    problem, rate = solution.problem, discount(solution.problem)
-    _written_words(problem, name, rate)
-    formula = _discounted(problem.tables.economics[name].formula, rate, solution.start)
-    with problem.origin.at("economics", name):
-        return float(evaluate(problem, solution.trajectory, formula, solution.t[:1]))
+    problem = solution.problem
+    _written_words(problem, name, 0.0)
+    steps = list(problem.tables.economics[name].formula.steps)
 
+    def value(last: int) -> float:
+        formula = Formula(tuple(steps[: last + 1]))
+        return float(evaluate(problem, solution.trajectory, formula, np.empty(0)))
 
-def _discounted(formula: Formula, rate: float, start: float) -> Formula:
-    """The formula with each integrand multiplied by exp(-rate·(t - start))."""
-    steps: list[Step] = [("name", "t"), ("number", start), ("-", 1, 0), ("number", rate)]
-    steps += [("*", 2, 3), ("exp", 4)]
-    factor, moved = len(steps) - 1, []
-    for kind, *operands in formula.steps:
-        if kind not in ("name", "number"):
-            operands = [moved[i] for i in operands]
+    # Each total becomes a number in turn, so that the steps before the next are a plain formula.
+    for i, (kind, inner, *_) in enumerate(steps):
         if kind == "integral":
-            steps.append(("*", operands[0], factor))
-            operands = [len(steps) - 1]
-        moved.append(len(steps))
-        steps.append((kind, *operands))
-    return Formula(tuple(steps))
+            rate = problem.equations.expression(Formula(tuple(steps[: inner + 1])))
+            steps[i] = ("number", _integral(solution, rate))
+        elif kind in AGGREGATES:
+            steps[i] = ("number", value(i))
+    return value(len(steps) - 1)
 
 
 def _integral(solution: Solution, rate: ca.SX) -> float:
-    problem, trajectory = solution.problem, solution.trajectory
-    s, weights = trajectory.quadrature()
-    path = trajectory.path(s, problem.numbers)
-    weights = weights * np.exp(-discount(problem) * (path[0] - solution.start))
-    return float(weights @ problem.equations.batch(rate)(*path)[0][:, 0])
+    """The discounted integral. The mesh knows nothing of a corner or a jump in `rate`, as in the
+    days with I over a limit, so intervals are halved until that changes nothing."""
+    problem, fading = solution.problem, discount(solution.problem)
+    function = problem.equations.batch(rate)
+
+    def pieces(starts: Array, widths: Array) -> Array:
+        t = (starts[:, None] + widths[:, None] * _NODES).ravel()
+        values = function(*path_at(problem, solution.trajectory, t))[0][:, 0]
+        values = values * np.exp(-fading * (t - solution.start))
+        return np.asarray(values.reshape(len(starts), -1) @ _WEIGHTS * widths)
+
+    breaks, total = solution.trajectory.breaks, 0.0
+    starts, widths = breaks[:-1], np.diff(breaks)
+    with np.errstate(all="ignore"):
+        wholes = pieces(starts, widths)
+        enough = 1e-11 * np.abs(wholes).sum()
+        for _ in range(40):
+            starts, widths = np.concatenate([starts, starts + widths / 2]), np.tile(widths / 2, 2)
+            halves = pieces(starts, widths)
+            rough = np.tile(np.abs(halves.reshape(2, -1).sum(axis=0) - wholes) > enough, 2)
+            total += halves[~rough].sum()
+            starts, widths, wholes = starts[rough], widths[rough], halves[rough]
+            if not 0 < len(wholes) < _MOST_PIECES:
+                break
+        return float(total + wholes.sum())

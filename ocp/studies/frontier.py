@@ -140,20 +140,24 @@ def icer(
     burden: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    encoding: str | None = None,
 ) -> Ranking[Strategy]:
     """Rank strategies by dominance and incremental cost-effectiveness ratio.
 
     `table` is a path (CSV, TSV or xlsx), a DataFrame, or rows: dicts, or (name, cost, effect).
     `strategy`, `cost` and `effect` name its columns, where they have other names. More effect is
     better; for an outcome of which less is better, name its column as `burden` instead. `decimal`
-    is "point" or "comma", for a file that leaves it open. `wtp` is a willingness to pay.
+    ("point" or "comma"), `sheet` and `encoding` settle what a file leaves open. `wtp` is a
+    willingness to pay for a unit of effect.
     """
     wtp = checked_wtp(wtp)
     if effect is not None and burden is not None:
         raise ModelError("Both an effect and a burden column are named. Give one of the two.")
     given = {"strategy": strategy, "cost": cost, "effect": burden if effect is None else effect}
     expect = [n for role, name in given.items() for n in ([str(name)] if name else _HEADERS[role])]
-    data = read_table(_with_header(table), expect=expect, decimal=decimal, sheet=sheet)
+    data = read_table(
+        _with_header(table), expect=expect, decimal=decimal, sheet=sheet, encoding=encoding
+    )
     if len(data.rows) > MAX_STRATEGIES:
         raise ModelError(
             f"{data.source}: {len(data.rows):,} rows are more than the limit of "
@@ -169,8 +173,7 @@ def icer(
         definitions["effect"] = f"{outcome} averted, against {cheapest}"
     # By name, so that the order of the rows decides nothing.
     rows = [Strategy(*row) for row in sorted(zip(names, costs, effects, strict=True))]
-    notes = tuple(f"Left out as a footnote: {text[:100]}" for text in data.footnotes)
-    return Ranking(ranked(rows, wtp), wtp, Named(definitions), notes)
+    return Ranking(ranked(rows, wtp), wtp, Named(definitions), data.notes)
 
 
 def _with_header(table: Any) -> Any:

@@ -26,6 +26,7 @@ from ocp.model.batch import Array
 from ocp.studies.cells import SAMPLE, Grid, Hits, Line, as_cell, collect, read_file
 from ocp.studies.numerals import MARKS, Numeral, is_missing, read_numeral
 
+_RULE = re.compile(r"```\w*|:?[-=]{3,}:?")  # in a table pasted from Markdown
 _FOOTNOTE = re.compile(r"[*†‡]|(sources?|notes?|data from|last updated)\b.*:", re.IGNORECASE)
 
 
@@ -44,8 +45,8 @@ class DataTable:
     """Trimmed text cells under a header. Every row is as long as the header.
 
     `lines` holds each row's line in the file. The dates of a workbook or a DataFrame are ISO text.
-    `decimal` is the mark that the user named, if any. `footnotes` are the lines under the table
-    that were left out.
+    `decimal` is the mark that the user named, if any. `notes` tell the user what was left out or
+    guessed, and should be shown with any result.
     """
 
     source: str
@@ -54,7 +55,7 @@ class DataTable:
     lines: tuple[int, ...]
     delimiter: str = ""
     decimal: str | None = None
-    footnotes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def find(self, *names: str) -> str | None:
         """The header of the first of `names` that is a column, or None.
@@ -186,12 +187,14 @@ def read_table(
     expect: Iterable[str] = (),
     decimal: str | None = None,
     sheet: str | None = None,
+    encoding: str | None = None,
 ) -> DataTable:
     """Read a path (delimited text or xlsx), a DataFrame, a mapping of columns, or rows as mappings.
 
     `expect` lists names that the header may hold. None is required, but they are the surest guide
     to the header, the delimiter and the sheet, so give all that you know. `decimal` is "point" or
-    "comma", and `sheet` names a sheet; messages call them --decimal and --sheet.
+    "comma", `sheet` names a sheet and `encoding` a code page; messages call them --decimal, --sheet
+    and --encoding.
     """
     marks = {None: None, **{m: m for m in MARKS}, **{word: m for m, word in MARKS.items()}}
     if not isinstance(decimal, str | None) or decimal not in marks:
@@ -202,7 +205,7 @@ def read_table(
         return len(expected & {spelling(cell) for cell in cells for spelling in (folded, stem)})
 
     if isinstance(source, str | os.PathLike):
-        grid = read_file(source, sheet, hits)
+        grid = read_file(source, sheet, encoding, hits)
         lines = grid.lines[_header_index(grid, hits) :]
     else:
         grid = Grid("The table", collect("The table", enumerate(_rows_in_memory(source))))
@@ -257,9 +260,13 @@ def _header_index(grid: Grid, hits: Hits) -> int:
 def _under_header(grid: Grid, lines: list[Line]) -> DataTable:
     header = lines[0][1] if lines else ()
     body = [(n, cells) for n, cells in lines[1:] if cells != header and not _is_comment(cells)]
-    footnotes: list[str] = []
+    asides = [body.pop(0)] if len(body) > 1 and _is_units(body[0][1], body[1][1]) else []
     while len(body) > 1 and len(header) > 1 and _is_footnote(body[-1], body[-2][0]):
-        footnotes.insert(0, " ".join(filter(None, body.pop()[1])))
+        asides.append(body.pop())
+    notes = grid.notes + tuple(
+        f"Line {number} is not data, and was left out: {' '.join(filter(None, cells))[:80]}"
+        for number, cells in sorted(asides)[:10]
+    )
     if not body:
         raise ModelError(f"{grid.source}: the table has no rows. Put them under a header.")
     if all(len(c) == len(header) + 1 and c[0] == str(i + 1) for i, (_, c) in enumerate(body)):
@@ -273,11 +280,20 @@ def _under_header(grid: Grid, lines: list[Line]) -> DataTable:
             )
     rows = tuple((cells + ("",) * len(header))[: len(header)] for _, cells in body)
     numbers = tuple(number for number, _ in body)
-    return DataTable(grid.source, header, rows, numbers, grid.delimiter, None, tuple(footnotes))
+    return DataTable(grid.source, header, rows, numbers, grid.delimiter, None, notes)
 
 
 def _is_comment(cells: tuple[str, ...]) -> bool:
+    if all(_RULE.fullmatch(cell) for cell in cells if cell):
+        return True
     return cells[0].startswith("#") and not any(map(read_numeral, cells[1:]))
+
+
+def _is_units(cells: tuple[str, ...], below: tuple[str, ...]) -> bool:
+    """Whether the first row holds words where the next has numbers, and has no name of its own."""
+    over = [cell for cell, under in zip(cells, below, strict=False) if cell and read_numeral(under)]
+    unnamed = not cells[0] or cells[0][0] in "([" or bool(read_numeral(below[0]))
+    return unnamed and not any(map(read_numeral, over)) and not all(map(is_missing, over))
 
 
 def _is_footnote(line: Line, previous: int) -> bool:

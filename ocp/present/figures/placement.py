@@ -132,7 +132,7 @@ class Sheet:
         return path[::-1] if entering else path
 
     def label(self, path: Array, half: Array, tip: int | None) -> Array | None:
-        """The centre of a label beside an arrow, or beyond its free end; None if there is no room."""
+        """The centre of a label beside an arrow, or beyond its free end, if there is room."""
         options = []
         if tip is not None:
             options.append((path[tip], path[tip] - path[len(path) // 2]))

@@ -44,37 +44,44 @@ def plane(ranking: Ranking[Any], axes: Any, effect: str, cost: str) -> Figure:
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     for line in (ax.axhline, ax.axvline):
         line(0, color="0.88", linewidth=0.7, zorder=0)
+    threshold = np.empty((0, 2))
     if ranking.wtp is not None:
         best, x = ranking.best(), np.array(ax.get_xlim())
         label = f"Willingness to pay {ranking.wtp:.6g}"
         y = best.cost + ranking.wtp * (x - best.effect)
         ax.plot(x, y, "--", color=GREY, linewidth=0.9, label=label, zorder=1)
+        low, high = ax.get_ylim()
+        reach = min(np.ptp(x), (high - low) / ranking.wtp if ranking.wtp else np.inf)
+        steps = np.linspace(-reach, reach, 200)
+        threshold = np.column_stack([best.effect + steps, best.cost + ranking.wtp * steps])
     ax.set_xlabel(literal(effect[:1].upper() + effect[1:], 70))
     ax.set_ylabel(literal(cost[:1].upper() + cost[1:], 50))
     legend_above(figure, ax, *ax.get_legend_handles_labels(), own=axes is None)
-    _label(ax, list(shown.values()))
+    _label(ax, list(shown.values()), threshold)
     return figure
 
 
-def _label(ax: Axes, rows: Sequence[Strategy]) -> None:
+def _label(ax: Axes, rows: Sequence[Strategy], line: Array) -> None:
     """Put each name at the nearest place that is free of points, lines and other names."""
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
     room = np.array(ax.bbox.size) * 72 / ax.figure.dpi  # all lengths below are in points
     scale = room / (right - left, top - bottom)
     points = {row.name: np.array([row.effect - left, row.cost - bottom]) * scale for row in rows}
     efficient = [row for row in rows if row.status == FRONTIER]
-    taken = [np.array(list(points.values()))]
+    # A label may cross a line sooner than cover a point, so the points count many times.
+    taken = [np.repeat(list(points.values()), 20, axis=0), (line - (left, bottom)) * scale]
+    written = [np.empty((0, 2))]
     taken += [np.linspace(points[r.versus], points[r.name], 80) for r in efficient if r.versus]
     named = efficient + [row for row in rows if row.status != FRONTIER]
     if len(named) > _MOST_LABELS:
         named = efficient[:: math.ceil(len(efficient) / _MOST_LABELS)]
     for row in named:
-        names = " = ".join([row.name, *row.tied_with[:2]]) + " = …" * (len(row.tied_with) > 2)
-        lines = textwrap.wrap(names, 28, max_lines=3, placeholder=" …")
+        names = ", ".join([row.name, *row.tied_with[:2]]) + ", …" * (len(row.tied_with) > 2)
+        lines = textwrap.wrap(names, 26, max_lines=3, placeholder=" …")
         lines += [] if row.icer is None else [f"ICER {_short(row.icer)}"]
         half = np.array([0.3 * max(map(len, lines), default=1), 0.6 * len(lines)]) * _TYPE
         point = points[row.name]
-        offset, far = _free_place(point, half, np.vstack(taken), room)
+        offset, far = _free_place(point, half, np.vstack(taken + written), np.vstack(written), room)
         leader = {"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "shrinkA": 0, "shrinkB": 3}
         ax.annotate(
             literal("\n".join(lines)),
@@ -88,7 +95,7 @@ def _label(ax: Axes, rows: Sequence[Strategy]) -> None:
             arrowprops=leader if far else None,
         ).set_in_layout(False)
         box = np.meshgrid(*(np.linspace(-h, h, int(h / 2) + 2) for h in half))
-        taken.append(point + offset + np.column_stack([side.ravel() for side in box]))
+        written.append(point + offset + np.column_stack([side.ravel() for side in box]))
         taken.append(np.linspace(point, point + offset, 20))
 
 
@@ -96,7 +103,9 @@ def _short(value: float) -> str:
     return f"{value:,.0f}" if 1e3 <= value < 1e9 else f"{value:.3g}"
 
 
-def _free_place(point: Array, half: Array, taken: Array, room: Array) -> tuple[Array, bool]:
+def _free_place(
+    point: Array, half: Array, taken: Array, written: Array, room: Array
+) -> tuple[Array, bool]:
     """The offset of a label's centre, and whether it needs a line to its point."""
     places = []
     for gap in (5, 16, 30, 48, 70, 100):
@@ -106,6 +115,8 @@ def _free_place(point: Array, half: Array, taken: Array, room: Array) -> tuple[A
             centre = point + offset
             clashes = (np.abs(taken - centre) < half + 3).all(axis=1).sum()
             clashes += 1000 * ((centre < half) | (centre > room - half)).any()
+            leader = np.linspace(point, centre, 30)[1:, None]
+            clashes += (np.abs(written - leader) < 2.5).all(axis=2).sum()
             places.append((clashes, offset, gap > 5))
     _, offset, far = min(places, key=lambda place: place[0])
     return offset, far

@@ -25,6 +25,7 @@ def _verdict(row: Strategy) -> str:
         text += f" by {row.dominated_by[0]}"
     elif row.status == EXTENDED:
         text += f" by a mix of {' and '.join(row.dominated_by)}"
+    text += ", breaks a constraint" * bool(getattr(row, "violates", ()))
     return text + f", tied with {_few(row.tied_with)}" * bool(row.tied_with)
 
 
