@@ -92,8 +92,13 @@ def scan(problem: Problem, vary: tuple[str, ...], output: Output, **options: Any
     if output.folder is not None:
         output.path("scan-rows.jsonl")
         result.to_csv(output.path("scan.csv"))
+    outcomes = views.scan_outcomes(result)
+    if outcomes:
+        output.figure("scan", result, show="outcomes")
     if solved:
-        output.figure("scan", result)
+        output.figure("curves", result, show="curves")
+    if {"cost", "burden"} <= set(outcomes):
+        output.figure("tradeoff", result, show="tradeoff")
     output.finish("scan", views.scan_blocks(result), views.scan_data(result))
     return 0 if solved else 1
 
@@ -181,6 +186,7 @@ def _write(output: Output, result: Uncertainty) -> None:
         _write_columns(output, "bands", columns)
         output.figure("bands", result, show="bands")
     if result.prcc:
+        write_csv(output.path("indices.csv"), *views.index_rows(result))
         output.figure("indices", result, show="indices")
     if curves := result.acceptability:
         columns = {"willingness to pay": curves.willingness, **curves.probability}

@@ -38,6 +38,7 @@ def chaos_indices(
     y = (y - y.mean()) / max(y.std(), 1e-300)
     count, inputs = x.shape
     terms = _candidates(inputs)
+    prices = _prices(terms)
     factors = [_orthonormal(*pair) for pair in zip(x.T, quantiles.T, strict=True)]
     basis = np.ones((len(terms), count))
     for row, term in zip(basis, terms, strict=True):
@@ -48,11 +49,11 @@ def chaos_indices(
     folds, misses = random.permutation(count) % _FOLDS, np.empty(count)
     for fold in range(_FOLDS):
         seen = folds != fold
-        picked = basis[_pick(basis, y, seen)]
+        picked = basis[_pick(basis, prices, y, seen)]
         misses[~seen] = y[~seen] - _fit(picked, y, seen) @ picked[:, ~seen]
     unexplained = min(1.0, float(np.mean(misses**2)))
 
-    chosen = _pick(basis, y, np.ones(count, dtype=bool))
+    chosen = _pick(basis, prices, y, np.ones(count, dtype=bool))
     picked = basis[chosen]
     holds = np.array([[i in dict(terms[j]) for j in chosen] for i in range(inputs)])
     members = np.array([holds & (holds.sum(axis=0) == 1), holds])
@@ -95,11 +96,20 @@ def _orthonormal(x: Array, quantiles: Array) -> Array:
     return np.array(rows)[:, len(quantiles) :]
 
 
-def _pick(basis: Array, y: Array, seen: Array) -> list[int]:
-    """Forward selection on the rows `seen`, while a term gains more than chance would give."""
+def _prices(terms: list[Term]) -> Array:
+    """What a term must gain in likelihood: more where chance has more terms as simple to try."""
+    degrees = np.array([sum(degree for _, degree in term) for term in terms])
+    return np.asarray(2 * np.log(np.cumsum(np.bincount(degrees))[degrees]) + 2)
+
+
+def _pick(basis: Array, prices: Array, y: Array, seen: Array) -> list[int]:
+    """Forward selection on the rows `seen`, cut where the gains most exceed the prices.
+
+    It goes on past a term that does not pay: among many equal inputs, only the last ones do.
+    """
     count = int(seen.sum())
     whole = np.einsum("ij,ij,j->i", basis, basis, seen)
-    left, residual, chosen = whole.copy(), y * seen, [0]
+    left, residual, chosen, profits = whole.copy(), y * seen, [0], [0.0]
     directions = np.empty((0, len(y)))
     while True:
         new = basis[chosen[-1]] * seen
@@ -109,15 +119,15 @@ def _pick(basis: Array, y: Array, seen: Array) -> list[int]:
         directions = np.vstack([directions, new])
         residual -= (new @ residual) * new
         left -= (basis @ new) ** 2
+        squares = residual @ residual
         # A term that the sample hardly sees could take a huge coefficient for a small gain.
         usable = left > np.maximum(1e-3 * whole, 0.05 * count)
-        gains = np.where(usable, (basis @ residual) ** 2 / np.where(usable, left, 1), 0)
-        squares = residual @ residual
-        chance = 2 * math.log(len(basis)) * squares / (count - len(chosen))
-        full = len(chosen) >= min(_TERMS, count // 3)
-        if full or squares < 1e-10 * count or gains.max() <= min(chance, squares / 4):
-            return chosen
-        chosen.append(int(gains.argmax()))
+        if len(chosen) >= min(_TERMS, count // 2) or squares < 1e-10 * count or not usable.any():
+            return chosen[: int(np.argmax(profits)) + 1]
+        share = (basis @ residual) ** 2 / np.where(usable, left, np.inf) / squares
+        gains = -(count - len(chosen)) * np.log(np.maximum(1 - share, 1e-16))
+        chosen.append(int(np.where(usable, gains - prices, -np.inf).argmax()))
+        profits.append(profits[-1] + gains[chosen[-1]] - prices[chosen[-1]])
 
 
 def _fit(picked: Array, y: Array, weights: Array) -> Array:

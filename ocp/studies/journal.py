@@ -16,11 +16,10 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import IO, Any
 
 from ocp.errors import ModelError
-from ocp.files import PathLike
+from ocp.files import PathLike, as_path
 from ocp.model.problem import Problem
 from ocp.model.tables import NAMING
 from ocp.named import Named
@@ -56,7 +55,7 @@ class Journal:
     def __init__(self, folder: PathLike | None, name: str, study: Mapping[str, Any]) -> None:
         if not isinstance(folder, str | os.PathLike | None):
             raise ModelError(f"out is {folder!r}. Give the path of a folder.")
-        self.path = None if folder is None else Path(folder) / f"{name}-rows.jsonl"
+        self.path = None if folder is None else as_path(folder) / f"{name}-rows.jsonl"
         self._head = {"format": FORMAT, "version": VERSION, "study": json.loads(json.dumps(study))}
         self._file: IO[bytes] | None = None
         self._begun, self._synced = False, time.monotonic()

@@ -111,6 +111,18 @@ def _drivers(result: Uncertainty, output: str) -> list[Block]:
     return [Table(["Input", *columns], rows[:_MOST_INPUTS], title), source]
 
 
+def index_rows(result: Uncertainty) -> tuple[list[str], list[list[Any]]]:
+    """Every index as a header and rows, for CSV."""
+    groups = [(output, "prcc", found) for output, found in result.prcc.items()]
+    for output, sobol in result.sobol.items():
+        groups += [(output, "sobol first", sobol.first), (output, "sobol total", sobol.total)]
+    return ["output", "index", "input", "value", "low", "high"], [
+        [output, index, name, e.value, e.low, e.high]
+        for output, index, found in groups
+        for name, e in found.items()
+    ]
+
+
 def _acceptability(curves: Acceptability) -> list[Block]:
     rows = []
     for best, group in itertools.groupby(range(len(curves.best)), curves.best.__getitem__):
