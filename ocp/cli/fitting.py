@@ -98,6 +98,7 @@ def _by_column(
 @click.option("--where", metavar="COLUMN=VALUE", multiple=True, help="Use only these rows.")
 @click.option("--decimal", metavar="MARK", help="point or comma, where the table leaves it open.")
 @click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
+@click.option("--encoding", metavar="NAME", help="The code page of a file that is not Unicode.")
 @click.option("--starts", default=8, metavar="N", show_default=True, help="Search from N starts.")
 @click.option("--seed", default=0, metavar="S", help="The seed of those starts.")
 @click.option(

@@ -48,6 +48,7 @@ def fit(
     where: Mapping[str, Any] | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    encoding: str | None = None,
     starts: int = 8,
     seed: int = 0,
 ) -> Fit:
@@ -60,7 +61,7 @@ def fit(
     interval's length. `loss` is "least-squares", "log", "poisson" or "negative-binomial", and `sd`
     a known standard deviation; either may be a mapping by column. `time` names the column of
     times, `origin` is the year, date or number of the model's start, and `dates` is "dmy", "mdy"
-    or "ymd".
+    or "ymd". `decimal`, `sheet` and `encoding` settle what a file leaves open.
     """
     _check_options(problem, starts, seed, period, where)
     unknowns = read_unknowns(problem, estimate)
@@ -73,7 +74,7 @@ def fit(
     observer = Observer(begun, unknowns.names, formulas)
 
     table, time = open_table(
-        data, formulas, time, origin, where or {}, decimal=decimal, sheet=sheet
+        data, formulas, time, origin, where or {}, decimal=decimal, sheet=sheet, encoding=encoding
     )
     times = read_times(table, time, problem, origin, dates)
     seen = {
@@ -112,7 +113,7 @@ def fit(
         loss_name=loss_name,
         log_likelihood=-best.cost,
         series=series,
-        notes=tuple(notes),
+        notes=(*notes, *table.notes),
         starts=starts,
         reached=max(1, sum(optimum.cost < best.cost + SAME for optimum in found)),
         source=table.source if isinstance(data, str | os.PathLike) else "a table",

@@ -18,6 +18,7 @@ from ocp.studies.estimation.result import Series
 from ocp.studies.joint import Estimate
 
 _TIED = 0.95  # a correlation past which an open interval is put down to the pair
+_RIDGE = 0.99  # and past which two intervals that are closed, but very wide, are
 
 
 def listed(names: Iterable[str]) -> str:
@@ -58,6 +59,11 @@ def read_estimates(
             f"The data do not pin down {listed(names[i] for i in sorted(loose))}: very different "
             "values fit about as well. Estimate fewer names, or observe more."
         )
+    wide = np.ptp(limits, axis=1) > 0.9 * np.abs(limits).max(axis=1)  # a factor of 10, or more
+    for i in np.flatnonzero(wide):
+        tied = np.flatnonzero(wide & (np.abs(known.correlation[i]) > _RIDGE)).tolist()
+        if len(tied) > 1 and not any(i in group for group in groups):
+            groups.append(tuple(tied))
     for group in groups:
         exact = group in known.groups
         for i in group if exact else ():
@@ -133,12 +139,13 @@ def residual_notes(name: str, series: Series, share: float) -> list[str]:
         )
     if series.r_squared < 0 and series.loss == "least-squares":
         notes.append(f"The fitted model follows '{name}' less closely than a constant would.")
-    lag = float(r[1:] @ r[:-1]) / squares
-    if len(r) >= 6 and lag > min(2.33 / math.sqrt(len(r)), 0.6):
+    # Durbin and Watson's form: a large first or last residual would hide streaks from the plain one.
+    lag = 1 - float(np.sum(np.diff(r) ** 2)) / (2 * squares)
+    if len(r) >= 6 and lag > min(2.33 / math.sqrt(len(r)), 0.7):
         notes.append(
             f"The residuals of '{name}' run in streaks (lag-1 correlation {lag:.2f}): the model "
             "misses the shape of the data, or their errors are not independent. The intervals "
-            "assume neither, and are too narrow."
+            "allow for neither, and are too narrow."
         )
     return notes
 

@@ -207,7 +207,8 @@ def _from_dates(
         if origin is None or unit != "year" or not _within(origin, YEARS):
             raise ModelError(
                 f"{place}: it holds dates, from {earliest:%Y-%m-%d}. Say which date is the "
-                f"model's start, t = {start:g}, as in --origin {earliest:%Y-%m-%d}."
+                f"model's start, t = {start:g}, on which the states have their initial values, "
+                f"as in --origin {earliest:%Y-%m-%d}."
             )
         zero, shown = origin, f"the year {origin:.10g}"
     else:
