@@ -20,7 +20,7 @@ from ocp.model.batch import Array, column
 from ocp.model.formula import Formula, FormulaError
 from ocp.model.numbers import within
 from ocp.model.problem import Problem
-from ocp.symbolic.conversion import results_in_sympy, symbol
+from ocp.symbolic.conversion import SYMPY, symbol, to_sympy
 
 _MOST_TERMS = 64  # into which one product is multiplied out
 _POINTS = 16
@@ -208,7 +208,8 @@ class _Splitter:
         """Each step as one term, and as a sum of terms."""
         values = formula.results(self.scope)
         try:
-            written: list[Any] = results_in_sympy(formula, self.symbols)
+            to_sympy(formula, self.symbols)  # refuses what is too large to write out
+            written: list[Any] = formula.results(self.symbols, SYMPY)
         except FormulaError:
             written = [None] * len(values)
         whole: list[_Term] = []
