@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import unicodedata
 from collections.abc import Iterable
 from typing import Any
@@ -36,6 +35,8 @@ class SolveError(Error):
 
 def suggest(name: str, known: Iterable[str]) -> str:
     """The remedy for a misspelt name: the nearest known one, or else a list of them."""
+    import difflib
+
     names = list(known)
     if not names:
         return "There are none to choose from."

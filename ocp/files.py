@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
-import shutil
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -42,7 +42,7 @@ def read_text(path: PathLike, limit: int) -> str:
     if len(data) > limit:
         raise ModelError(f"{path}: larger than the limit of {limit // 10**6} MB. Make it smaller.")
     try:
-        text = _decode(data)
+        text = _decode(data, path)
     except UnicodeError:
         text = "\0"
     if "\0" in text:
@@ -50,7 +50,7 @@ def read_text(path: PathLike, limit: int) -> str:
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes, path: PathLike) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding)
@@ -64,14 +64,30 @@ def _decode(data: bytes) -> str:
     if b"\0" in data:
         raise UnicodeError
     # A line that an old editor added must not spoil the Greek in the others.
-    return "".join(map(_decode_line, data.splitlines(keepends=True)))
+    lines = enumerate(data.splitlines(keepends=True), 1)
+    return "".join(_decode_line(line, f"{path}, line {number}") for number, line in lines)
 
 
-def _decode_line(line: bytes) -> str:
-    try:
-        return line.decode("utf-8")
-    except UnicodeDecodeError:
-        return line.decode("cp1252", errors="replace")
+def _decode_line(line: bytes, where: str) -> str:
+    """UTF-8, with Windows-1252 for a line or a stray byte that is not."""
+    text = line.decode("utf-8", errors="surrogateescape")
+    stray = "[\udc80-\udcff]"
+    count = 0 if line.isascii() else len(re.findall(stray, text))
+    if not count:
+        return text
+    if len(re.findall("[^\0-\x7f]", text)) > 2 * count:
+        return re.sub(stray, lambda m: _western(m[0].encode(errors="surrogateescape")), text)
+    # Western text has accents here and there; Cyrillic, Greek or Chinese has whole words of them.
+    runs = re.findall(rb"[\x80-\x9f\xa1-\xff]{4,}", line.partition(b"#")[0])
+    if any(len(set(run)) > 2 for run in runs):
+        raise ModelError(
+            f"{where}: the text is in a code page that the file does not name. Save it as UTF-8."
+        )
+    return _western(line)
+
+
+def _western(data: bytes) -> str:
+    return data.decode("cp1252", errors="replace")
 
 
 @contextmanager
@@ -87,7 +103,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         target.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
         with suppress(OSError):
-            shutil.copymode(target, scratch)
+            scratch.chmod(target.stat().st_mode & 0o7777)
         os.replace(scratch, target)
     except OSError as error:
         raise ModelError(

@@ -44,7 +44,9 @@ class Named(Mapping[str, V]):
 
     def get(self, name: str, default: Any = None) -> Any:
         """The item, or `default`, with no search for a near name."""
-        return self[name] if name in self else default
+        if name not in self:
+            return default
+        return self[name]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._items)

@@ -60,3 +60,19 @@ def test_writing_keeps_a_link_and_the_permissions(tmp_path):
 def test_a_spreadsheet_gets_text_as_text_and_numbers_as_numbers(tmp_path):
     write_csv(tmp_path / "a.csv", ["=1+1", "β"], [["@x", -0.1]])
     assert (tmp_path / "a.csv").read_bytes() == "'=1+1,β\n'@x,-0.1\n".encode("utf-8-sig")
+
+
+def test_a_stray_byte_does_not_spoil_the_rest_of_its_line(tmp_path):
+    (tmp_path / "a").write_bytes("β γ é ".encode() + b"\xeb")
+    assert read_text(tmp_path / "a", 100) == "β γ é ë"
+
+
+@pytest.mark.parametrize(
+    ("word", "encoding"), [("Модель", "cp1251"), ("μοντέλο", "cp1253"), ("传染病模型", "gbk")]
+)
+def test_another_code_page_is_refused_unless_it_is_only_in_a_comment(tmp_path, word, encoding):
+    (tmp_path / "a").write_bytes(f"a = 1\ntitle = {word}".encode(encoding))
+    with pytest.raises(ocp.ModelError, match=r"line 2: .* UTF-8"):
+        read_text(tmp_path / "a", 100)
+    (tmp_path / "a").write_bytes(f"a = 1 # {word}".encode(encoding))
+    assert read_text(tmp_path / "a", 100).startswith("a = 1 #")

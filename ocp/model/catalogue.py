@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import glob
 import os
+from contextlib import suppress
 from pathlib import Path
 
 from ocp.errors import ModelError, suggest
@@ -36,11 +36,14 @@ def locate(model: PathLike) -> Path:
         return Path(f"{name}.toml")
     if os.path.isdir(name):
         raise ModelError(f"{name}: this is a folder. Give a model file.")
-    # Editors on Windows like to add .txt.
-    nearby = glob.glob(os.path.join(glob.escape(os.path.dirname(name)), "*.toml*"))
+    folder, file = os.path.split(name)
+    nearby = [] if folder else list(models())
+    with suppress(OSError, ValueError):
+        # Editors on Windows like to add .txt.
+        nearby += sorted(other for other in os.listdir(folder or ".") if ".toml" in other)
     raise ModelError(
         f"{name[:200]}: no such model file, and no such model in the catalogue. "
-        + suggest(name, [*models(), *sorted(nearby)])
+        + (suggest(file, nearby) if nearby else "Check the path.")
     )
 
 

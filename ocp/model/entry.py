@@ -15,13 +15,13 @@ import numpy as np
 
 from ocp.errors import suggest
 from ocp.model.formula import AGGREGATES, Formula, FormulaError, constant, from_steps, to_steps
+from ocp.model.misprints import refuse_span
 from ocp.model.parser import MAX_LENGTH, parse
 
 Quantity = float | Formula
 
 _KEYS = ("value", "range", "label", "unit", "assumed", "every")
 _INFINITE = re.compile(r"([+−-]?)\s*+(?:inf|infinity|∞)", re.IGNORECASE)
-_SPAN = re.compile(r"([0-9]++(?:\.[0-9]++)?) ?([-–—]) ?([0-9]++(?:\.[0-9]++)?)")
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def read_entry(raw: Any, names: Collection[str], base: Entry | None = None) -> E
     if given:
         changes |= {"value": None, "range": None, "assumed": False}
     if "value" in raw:
-        refuse_span(raw["value"], "–—")
+        refuse_span(raw["value"])
         changes["value"] = read_quantity(raw["value"], names)
         if isinstance(changes["value"], float) and math.isinf(changes["value"]):
             raise FormulaError("the value is not finite. Give a finite number.")
@@ -121,16 +121,6 @@ def read_words(raw: Any, what: str) -> str:
     if isinstance(raw, bool) or not isinstance(raw, str | int | float):
         raise FormulaError(f'the {what} must be text. Write it in "quotes".')
     return str(raw)
-
-
-def refuse_span(raw: Any, dashes: str) -> None:
-    """Refuse 0–1, which a table in a paper means as a range, before it is read as -1."""
-    span = _SPAN.fullmatch(raw.strip()) if isinstance(raw, str) else None
-    if span and span[2] in dashes and float(span[1]) < float(span[3]):
-        raise FormulaError(
-            f"{span[0][:40]} could be a range or a difference. "
-            f"Write [{span[1][:20]}, {span[3][:20]}], or the one number that is meant."
-        )
 
 
 def read_quantity(raw: Any, names: Collection[str]) -> Quantity:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ocp.errors import suggest
 from ocp.model.formula import COMPARISONS, FUNCTIONS, Formula, FormulaError, Step
+from ocp.model.misprints import refuse_comma_in_number, refuse_pasted, refuse_typed
 from ocp.named import normal_name
 
 MAX_LENGTH = 1_000_000
@@ -30,8 +31,6 @@ _TOKEN = re.compile(
     rf"(?P<number>(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][+-]?[0-9]++)?)"
     rf"|(?P<name>{_NAME})|(?P<sign>\*\*|[<>=!]=|\S)"
 )
-# Medical journals print 0.05 as 0·05. In 2·10⁻³ and 2·0.5 the dot can only be a product.
-_RAISED_POINT = re.compile(r"(?<![\w.^])([0-9]++)[·⋅∙](?!10[\^⁻⁺⁰¹²³⁴-⁹]|10\*\*)([0-9]++)(?!\.)")
 _REMEDIES = {
     ",": "Write decimals and thousands as 1.5 and 1500, and a range as [low, high].",
     "%": "Write a percentage as a fraction, 0.05 for 5%, and start a comment with #.",
@@ -43,9 +42,20 @@ _REMEDIES = {
     **dict.fromkeys(
         ("and", "or", "&"), "Write a < t < b; or (a < b)*(c < d) for both, max(...) for either."
     ),
+    "±": "Give one number. Its spread belongs in [uncertainty].",
+    ".": "Write exp(x) and a*b, with no library's name and no dot before a sign.",
     "if": "Write if(condition, a, b).",
     "dt": "Write integral(...), with no limits and no dt.",
 }
+_INSTEAD = {
+    **{f"log{base}": f"Write log(...)/log({base})." for base in (2, 10)},
+    **dict.fromkeys(("pow", "power"), "Write a^b."),
+    **dict.fromkeys(("int", "quad"), "Write integral(...)."),
+    **dict.fromkeys(("ifelse", "if_else", "where"), "Write if(condition, a, b)."),
+    **dict.fromkeys(("heaviside", "step"), "Write a comparison: (t > 5) is 0 or 1."),
+    **dict.fromkeys(("uniform", "normal"), "Give a number, and this in [uncertainty]."),
+}
+_UNIT = re.compile(r"(day|week|month|year|yr|hour|person|million)s?|per")
 _SIGNS = {"**": "^", "=": "=="}
 _ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
 _BINDING = {**dict.fromkeys(COMPARISONS, 1), "+": 2, "-": 2, "*": 3, "/": 3, "^": 5}
@@ -74,16 +84,12 @@ def parse(text: str) -> Formula:
     # The lines of a long formula may end in comments.
     plain = " ".join(re.sub(r"#[^\n]*+", "", text).split())
     if not plain.isascii():
-        if point := _RAISED_POINT.search(plain):
-            whole, part = point[1][:20], point[2][:20]
-            raise FormulaError(
-                f"the dot in {whole}·{part} could be a decimal point or a product. "
-                f"Write {whole}.{part} or {whole}*{part}."
-            )
+        refuse_pasted(plain)
         plain = re.sub(f"[{_SUPERSCRIPTS}]+", lambda m: f"^({m[0].translate(_PLAIN)})", plain)
         plain = normal_name(plain.translate(_PASTED))
     if not plain:
         raise FormulaError("the formula is empty. Write a number or a formula.")
+    refuse_typed(plain)
     parser = _Parser(plain)
     parser.expression(0, 0)
     if parser.token.kind != "end":
@@ -145,11 +151,13 @@ class _Parser:
         if token.kind == "name":
             name = self.function_name(token)
             opening = self.advance()
-            arguments = [self.expression(0, depth + 1)]
+            arguments, commas = [self.expression(0, depth + 1)], []
             while self.token.text == ",":
-                self.advance()
+                commas.append(self.advance().start)
                 arguments.append(self.expression(0, depth + 1))
             self.close(opening)
+            if name in ("min", "max") and len(commas) > 1:
+                refuse_comma_in_number(self.text, commas)
             return self.call(name, arguments, token)
         if token.text in ("-", "+"):
             inner = self.expression(_SIGN_BINDING, depth + 1)
@@ -172,8 +180,12 @@ class _Parser:
             return name
         short = name[:40]
         remedy = f"For a product write {short}*(...); for a value at time t write {short} alone."
-        if name in ("log10", "log2"):
-            remedy = f"Write log(...)/log({name[3:]})."
+        if name.lower() in _INSTEAD:
+            remedy = _INSTEAD[name.lower()]
+        elif re.match(r"\( ?t ?-", self.text[self.token.start :]):
+            remedy = f"For a product write {short}*(...). A delay needs a chain of states."
+        elif re.match(r"\((0|T|t_?f|end)\)", self.text[self.token.start :]):
+            remedy = f"Write initial({short}) or final({short}); for a product, {short}*(...)."
         elif len(name) > 2 and (near := suggest(name, FUNCTIONS)).endswith("?"):
             remedy = f"{near} {remedy}"
         raise self.fault(token, f"'{short}' is not a function", remedy)
@@ -219,8 +231,14 @@ class _Parser:
             return self.fault(token, f"{token.text!r} has no meaning here", _REMEDIES[token.text])
         if before.text in FUNCTIONS:
             return self.fault(before, "the brackets are missing", f"Write {before.text}(...).")
+        if before.kind == "number" and _UNIT.fullmatch(token.text):
+            remedy = f'Give the number alone; a unit goes in unit = "{token.text}".'
+            return self.fault(token, "a unit follows the number", remedy)
+        if before.kind == "number" and re.match(r"[xX] ?10", self.text[token.start :]):
+            return self.fault(token, "the letter x is no multiplication sign", "Write *.")
         if token.kind in ("name", "number") or token.text in _CLOSING:
-            product = f"{before.text[-40:]}*{token.text[:40]}"
+            rest = f"...{_CLOSING[token.text]}" if token.text in _CLOSING else ""
+            product = f"{before.text[-40:]}*{token.text[:40]}{rest}"
             return self.fault(token, "a multiplication sign is missing", f"Write {product}.")
         if token.text in _CLOSING.values():
             return self.fault(token, f"the bracket '{token.text}' closes nothing", "Remove it.")

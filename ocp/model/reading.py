@@ -114,6 +114,9 @@ class _Rewriter:
             start = self.at
             if start == len(self.text):
                 return "".join(pieces)
+            if self.skip("```"):  # the fence around a model copied from a page of Markdown
+                self.take(_LINE)
+                continue
             if self.skip("["):
                 key, table = self.key(())
                 if not (key and self.skip("]")):

@@ -7,14 +7,23 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from ocp.errors import suggest
-from ocp.model.entry import Entry, read_entry, read_words, refuse_span
+from ocp.model.entry import Entry, read_entry, read_words
 from ocp.model.formula import COMPARISONS, CONSTANTS, Formula, FormulaError
+from ocp.model.misprints import refuse_span
 from ocp.model.origin import Origin, Place, key_name
 from ocp.model.parser import is_name
 from ocp.named import Named, normal_name
 
 MAX_NAMES = 100_000
 NAMING = ("parameters", "states", "controls", "definitions")  # the tables that introduce names
+# Other words for a table or a key, which no likeness of spelling would find.
+_OTHER_WORDS = {
+    **dict.fromkeys(("equations", "odes", "ode", "model"), "dynamics"),
+    **dict.fromkeys(("compartments", "variables", "initial", "initial_conditions"), "states"),
+    **dict.fromkeys(("cost", "functional"), "objective"),
+    **dict.fromkeys(("t", "tf", "t_f", "final", "horizon"), "end"),
+    **{"constants": "parameters", "min": "minimize", "max": "maximize"},
+}
 _EXAMPLES = {
     "time": "end = 100",
     "objective": 'minimize = "integral(I + u^2)"',
@@ -97,6 +106,8 @@ class Tables:
 def check_names(formula: Formula, known: Collection[str], names: Mapping[str, str]) -> None:
     """Refuse a name outside `known`. `names`, the whole model's, explains why."""
     for name in formula.names:
+        if name == "π" and "pi" in names and name not in names:
+            raise FormulaError("π could be the model's 'pi' or 3.14159. Write pi or acos(-1).")
         if name in known or (name in CONSTANTS and name not in names):
             continue
         if name in names or name == "t":
@@ -128,7 +139,7 @@ def check_entry(entry: Entry, raw: Any, table: str) -> None:
     if entry.every is not None and table != "controls":
         raise FormulaError("only a control can be held with `every`. Remove it.")
     if table == "controls":
-        refuse_span(raw, "-")
+        refuse_span(_plain(raw), even_spaced=True)
     if isinstance(entry.value, Formula) and table != "constraints":
         last, text = entry.value.steps[-1][0], entry.value.text
         if last == "==" and text and "==" not in text:
@@ -189,9 +200,9 @@ class _Reader:
             if keys is not None and name not in keys and normal_name(str(key)) in keys:
                 name = normal_name(str(key))  # a state whose own name has a dot over it
             if keys is not None and name not in keys:
-                raise self.origin.error(
-                    (*place, name), f"'{name[:40]}' is not {kind}. {suggest(name, keys)}"
-                )
+                other = _OTHER_WORDS.get(name, name)
+                remedy = suggest(other if other in keys else name, keys)
+                raise self.origin.error((*place, name), f"'{key!s:.40}' is not {kind}. {remedy}")
             if name in table:
                 twice = (*place, normal_name(str(key)))
                 raise self.origin.error(twice, f"'{name[:40]}' is given twice. Keep one.")

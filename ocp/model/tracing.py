@@ -22,10 +22,8 @@ _OPERATIONS = {
     ca.OP_CONSTPOW: "^",
 }
 
-
-Marks = dict[
-    int, tuple[str, ca.SX, ca.SX]
-]  # by its symbol's hash: an aggregate, its inside, itself
+# By its symbol's hash: an aggregate, its inside, and the symbol, which must stay alive.
+Marks = dict[int, tuple[str, ca.SX, ca.SX]]
 
 
 @functools.lru_cache(maxsize=20_000)
