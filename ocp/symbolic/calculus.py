@@ -85,7 +85,9 @@ class Calculus:
             found = self._slopes[by] = {by: sympy.S.One}
             for name, expr in self.definitions.items():
                 if by in self.reach[name]:
-                    forms = (self._chain(expr, found), self._by_own_name(name, found))
+                    inner = sorted(expr.free_symbols & found.keys(), key=str)
+                    stepwise = [self.simplified(partial(expr, s)) * found[s] for s in inner]
+                    forms = (sympy.Add(*stepwise), self._by_own_name(name, found))
                     found[name] = min((self.simplified(bounded(form)) for form in forms), key=size)
         return self._slopes[by]
 

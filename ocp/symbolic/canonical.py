@@ -1,6 +1,7 @@
 """The Hamiltonian as the user writes it, as a CasADi graph with named costates and multipliers.
 
-    H = L + λ·f + μ·(limit - expression) + prices·integrands,    Φ = terminal + ν·(limit - expression)
+    H = L + λ·f + μ·(limit - expression) + prices·integrands
+    Φ = terminal + ν·(limit - expression)
 
 L and the terminal cost are those of the objective as written, minimised or maximised, so each
 multiplier is the derivative of the optimum by its limit. Derivations and claims are both held

@@ -11,7 +11,7 @@ from ocp.model.batch import Array, Batch, column
 
 TOLERANCE = 1e-10
 _ROUNDING = 1e-14  # of one operation, with a margin
-_MOST_UNDEFINED = 0.25
+_MOST_UNDEFINED = 0.3  # a quarter of the points keep the parameters that are 0 in the file
 
 
 def differs(arguments: Sequence[ca.SX], points: Sequence[Array], a: ca.SX, b: ca.SX) -> Array:

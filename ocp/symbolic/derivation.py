@@ -81,10 +81,12 @@ def derive(problem: Problem) -> Derivation:
     """
     check_problem(problem, "derive")
     with np.errstate(all="ignore"), problem.origin.at():
-        return _Deriver(System(Canonical(problem))).derivation()
+        return Deriver(System(Canonical(problem))).derivation()
 
 
-class _Deriver:
+class Deriver:
+    """Derives the equations of one system, together or one at a time."""
+
     def __init__(self, system: System) -> None:
         self.system, self.canonical, self.problem = system, system.canonical, system.problem
         self.proof, self.say = Proof(system), Stating(system)

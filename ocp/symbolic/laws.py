@@ -70,10 +70,10 @@ def law_of(system: System, name: str, points: Points) -> Law:
     rest, moving = opened.as_independent(u, as_Add=True)
     weight, shape = sympy.factor_terms(moving).as_independent(u, as_Add=False)
     rising = shape.is_Pow and shape.base == u and not shape.exp.has(u)
-    if rising and not cornered and problem.numbers.lower[i] >= 0:
-        if signs(weight) == signs(sense * shape.exp) == {True}:
-            core = sympy.Max(0, _quotient(system, -rest, weight), evaluate=False) ** (1 / shape.exp)
-            return Law("explicit", slope, clipped(core), core)
+    rising = rising and not cornered and problem.numbers.lower[i] >= 0
+    if rising and signs(weight) == signs(sense * shape.exp) == {True}:
+        core = sympy.Max(0, _quotient(system, -rest, weight), evaluate=False) ** (1 / shape.exp)
+        return Law("explicit", slope, clipped(core), core)
 
     # u = clip(u - slope/a) states the first-order conditions for any a > 0. Where the cost has a
     # term a*u^2/2, u cancels, and the equation is the one that papers print.

@@ -29,7 +29,9 @@ class Layout:
     def terms(self, expr: sympy.Expr, outermost: bool = False) -> list[Term]:
         """The terms of a sum. In brackets, a positive one comes first if there is one."""
         terms = [self.term(part) for part in sorted(sympy.Add.make_args(expr), key=self._in_sum)]
-        if not (outermost and self.leads(expr)):
+        if self.leading and not self.leads(expr):
+            terms.sort(key=lambda term: term.negative)
+        elif not (outermost and self.leads(expr)):
             first = next((i for i, term in enumerate(terms) if not term.negative), 0)
             terms.insert(0, terms.pop(first))
         return terms

@@ -29,7 +29,7 @@ class Proof:
     def checked(self, what: str, expr: sympy.Expr, truth: ca.SX) -> sympy.Expr:
         """The expression, if it equals `truth` wherever that is defined."""
         found = to_casadi(expr, self.scope)
-        defined = truth == truth
+        defined = ca.fabs(truth) < np.inf
         sides = (ca.if_else(defined, side, 0) for side in (found, ca.densify(truth)))
         if differs(self.arguments, self.values, *sides).any():
             raise SolveError(

@@ -23,8 +23,8 @@ _RELATIONS = {"=": "=", "<=": r"\le", ">=": r"\ge", "<": "<"}
 class Equation:
     """`left` and `right` are SymPy expressions.
 
-    `text` is the right side as a formula of a model file, and `lines` is it in LaTeX, broken to
-    fit a page. `note` says when the equation holds; `note_latex` is the same with its mathematics.
+    `text` is the right side as a formula of a model file, `line` is it in LaTeX, and `lines` the
+    same broken to fit a page. `note` says when the equation holds, and `note_latex` typesets that.
     """
 
     left: sympy.Expr
@@ -32,6 +32,7 @@ class Equation:
     left_text: str
     text: str
     left_latex: str
+    line: str
     lines: tuple[str, ...]
     relation: str = "="
     note: str = ""
@@ -42,6 +43,11 @@ class Equation:
         """The rows of the equation in an `align` environment."""
         first = f"{self.left_latex} &{_RELATIONS[self.relation]} {self.lines[0]}"
         return [first, *(f"&\\quad {line}" for line in self.lines[1:])]
+
+    @property
+    def latex(self) -> str:
+        """The whole equation in one line of LaTeX."""
+        return f"{self.left_latex} {_RELATIONS[self.relation]} {self.line}"
 
     def __repr__(self) -> str:
         return f"{self.left_text} {self.relation} {self.text}"
@@ -108,7 +114,7 @@ class Stating:
         In the note, a name between backticks is mathematics.
         """
         left = left or Left(sympy.S.Zero, "0", "0")
-        lines = self.typesetter.lines(right if shown is None else shown, LINE)
+        shown = right if shown is None else shown
         parts = re.split("`([^`]*)`", note)
         typeset = "".join(
             f"${self.letters[part]}$" if i % 2 and part in self.letters else prose(part)
@@ -116,5 +122,7 @@ class Stating:
         )
         text = to_text(right, self.system.layout)
         return Equation(
-            left.expr, right, left.text, text, left.latex, lines, relation, "".join(parts), typeset
+            *(left.expr, right, left.text, text, left.latex),
+            *(self.typesetter.line(shown), self.typesetter.lines(shown, LINE)),
+            *(relation, "".join(parts), typeset),
         )

@@ -1,0 +1,59 @@
+"""The commands `derive` and `audit`."""
+
+from __future__ import annotations
+
+from contextlib import redirect_stdout
+from io import StringIO
+
+import click
+
+import ocp
+from ocp.cli.options import gives_output, takes_problem, tol_option
+from ocp.cli.output import Output
+from ocp.files import write_text
+from ocp.model.problem import Problem
+from ocp.present.views import optimality as views
+
+
+@click.command()
+@takes_problem
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["text", "latex", "claims"], case_sensitive=False),
+    default="text",
+    help="text (the default), a LaTeX document, or tables to paste into a model file.",
+)
+@gives_output
+def derive(problem: Problem, form: str, output: Output) -> None:
+    """Print the Hamiltonian of MODEL, its adjoint equations and its control laws."""
+    derivation = ocp.derive(problem)
+    sources = {"latex": derivation.latex, "claims": views.claims_table(derivation)}
+    if output.folder is not None:
+        write_text(output.path("derivation.tex"), sources["latex"])
+        write_text(output.path("claims.toml"), sources["claims"])
+    data = views.derivation_data(derivation)
+    if form in sources and not output.as_json:
+        # Source for another program: nothing may be wrapped, or added to it.
+        with redirect_stdout(StringIO()):
+            output.finish("derivation", [], data)
+        click.echo(sources[form], nl=False)
+    else:
+        output.finish("derivation", views.derivation_blocks(derivation), data)
+
+
+@click.command()
+@takes_problem
+@click.option("--seed", default=0, metavar="S", help="The seed of the random points.")
+@click.option("--no-cost", is_flag=True, help="Do not sweep on wrong equations to find their cost.")
+@tol_option()
+@gives_output
+def audit(problem: Problem, seed: int, no_cost: bool, tol: float, output: Output) -> int:
+    """Check the equations in the [claims] of MODEL. Exit 1 if one is wrong."""
+    result = ocp.audit(problem, seed=seed, cost=not no_cost, tol=tol)
+    cost = result.cost
+    if cost is not None and cost.claimed is not None and output.folder is not None:
+        cost.claimed.to_csv(output.path("claimed.csv"))
+        output.figure("policies", {"optimal": cost.optimum, "as claimed": cost.claimed})
+    output.finish("audit", views.audit_blocks(result), views.audit_data(result))
+    return 0 if result.passed else 1
