@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, fields
+from types import FunctionType
 from typing import Any
 
 from ocp.errors import suggest
@@ -14,7 +15,7 @@ from ocp.model.origin import Origin, Place, key_name
 from ocp.model.parser import is_name
 from ocp.named import Named, normal_name
 
-MAX_NAMES = 100_000
+MAX_NAMES = 300_000
 NAMING = ("parameters", "states", "controls", "definitions")  # the tables that introduce names
 # Other words for a table or a key, which no likeness of spelling would find.
 _OTHER_WORDS = {
@@ -230,7 +231,19 @@ class _Reader:
         kind: str = "a key here",
     ) -> Named[Entry]:
         table = self.table(parent.get(place[-1], {}), place, keys, kind)
-        return Named((key, self.entry(item, (*place, key))) for key, item in table.items())
+        entries = Named((key, self.entry(item, (*place, key))) for key, item in table.items())
+        if place[0] in ("definitions", "dynamics", "constraints"):
+            self.check_loops(table, place)
+        return entries
+
+    def check_loops(self, table: Mapping[str, Any], place: Place) -> None:
+        earlier: dict[object, FunctionType] = {}
+        for key, item in table.items():
+            if isinstance(function := _plain(item), FunctionType):
+                from ocp.model.tracing import refuse_late_binding
+
+                with self.origin.at(*place, key):
+                    refuse_late_binding(earlier.setdefault(function.__code__, function), function)
 
     def members(self, raw: Any, place: Place, table: str) -> tuple[str, ...]:
         listed = raw.replace(",", " ").split() if isinstance(raw, str) else raw

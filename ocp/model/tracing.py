@@ -7,6 +7,7 @@ import inspect
 import keyword
 import warnings
 from collections.abc import Callable, Collection
+from types import FunctionType
 from typing import Any
 
 import casadi as ca
@@ -55,6 +56,28 @@ def trace(function: Callable[..., Any] | ca.SX, names: Collection[str]) -> Formu
             f"the function failed on symbols ({type(error).__name__}: {cause}). Use NumPy's or "
             "CasADi's functions, casadi.if_else in place of `if`, and one comparison at a time."
         ) from error
+
+
+def refuse_late_binding(first: FunctionType, second: FunctionType) -> None:
+    """Refuse two functions from one loop that both see the loop's variable at its last value."""
+    code, cells = second.__code__, second.__closure__ or ()
+    if (
+        first is second
+        or first.__code__ is not code
+        or second.__defaults__
+        or second.__kwdefaults__
+    ):
+        return
+    if any(a is not b for a, b in zip(first.__closure__ or (), cells, strict=True)):
+        return
+    seen = inspect.getclosurevars(second)
+    shared = {**seen.globals, **seen.nonlocals}
+    if counters := [n for n, value in shared.items() if isinstance(value, str | int | np.integer)]:
+        raise FormulaError(
+            "this function and an earlier one were made in a loop, and both see the last value "
+            f"of {' and '.join(counters)}. Bind the loop's variable, as in `lambda S, "
+            f"{counters[0]}={counters[0]}: ...`; if they are meant to be equal, pass one function."
+        )
 
 
 def _call(function: Callable[..., Any], names: Collection[str], marks: Marks) -> Any:

@@ -234,7 +234,6 @@ HUGE = {
     "dots": (lambda: "a." * 100_000 + "a = 1", "limit of 20"),
     "length": (lambda: "gamma = " + "1+" * 600_000 + "1", "limit of 1,000,000"),
     "lines": (lambda: "\n" * MAX_ITEMS, "limit of 500,000"),
-    "names": (lambda: "\n".join(f"p{i}=1" for i in range(MAX_NAMES + 1)), "limit of 100,000"),
     "digits": (lambda: "gamma = " + "9" * 300_000, "too large"),
     "decimals": (lambda: "gamma = 20×0." + "1" * 300_000 + "x", "sign is missing"),
     "escapes": (lambda: 'gamma = "' + '\\"' * 300_000, "not closed"),
@@ -250,6 +249,13 @@ def test_huge_input_is_refused_in_a_short_message(kind):
     with pytest.raises(ocp.ModelError, match=cause) as caught:
         load_text(edited(GAMMA, text()), "m.toml")
     assert len(str(caught.value)) < 500
+
+
+def test_more_names_than_the_limit_are_refused():
+    assert MAX_NAMES > 500**2 + 10_000  # 500 groups of two states, with every contact rate named
+    parameters = {f"p{i}": 1 for i in range(MAX_NAMES)}
+    with pytest.raises(ocp.ModelError, match="limit of 300,000"):
+        ocp.Problem(time={"end": 1}, parameters=parameters, states={"x": 1}, dynamics={"x": 0})
 
 
 def test_a_file_past_the_size_limit_is_refused(tmp_path):

@@ -115,6 +115,21 @@ def test_a_function_that_cannot_be_held_is_refused_with_a_remedy(function, remed
     assert remedy in str(caught.value)
 
 
+def test_functions_from_a_loop_must_bind_its_variable():
+    def rates(dynamics):
+        problem = ocp.Problem(time={"end": 1}, states={"x0": 1, "x1": 2}, dynamics=dynamics)
+        return problem.equations.rates([0.0], [1, 2], [], problem.numbers.inputs)[0][0].tolist()
+
+    def decay(i):
+        return lambda **m: -m[f"x{i}"]
+
+    assert rates({f"x{i}": decay(i) for i in range(2)}) == [-1, -2]
+    assert rates({f"x{i}": lambda i=i, **m: -m[f"x{i}"] for i in range(2)}) == [-1, -2]
+    assert rates({f"x{i}": lambda x1: np.sqrt(2 * x1) for i in range(2)}) == [2, 2]
+    with pytest.raises(ocp.ModelError, match=r"\[dynamics\] x1: .* i=i"):
+        rates({f"x{i}": lambda **m: -m[f"x{i}"] for i in range(2)})  # noqa: B023
+
+
 def test_a_problem_of_functions_has_the_known_optimum_and_survives_saving(tmp_path):
     # Bryson and Denham's problem: the optimum is 4/(9·limit), and its slope is -4/(9·limit²).
     problem = ocp.Problem(
