@@ -94,6 +94,30 @@ def trial_values(low: float, high: float) -> Array:
     return np.unique(np.clip([*(centre - steps), centre, *(centre + steps)], low, high))
 
 
+def thresholds(
+    problem: Problem, name: str, value: float, span: tuple[float, float] | None
+) -> list[float]:
+    """The values at which R0 is 1, the nearest to `value` first. With no span, of its sign."""
+    r0 = r0_by(problem, name, value)
+    if span is None:
+        values = np.sort((value or 1.0) * np.append(0.0, np.logspace(-8, 8, 97)))
+    else:
+        values = np.linspace(*span, 41)
+    found = np.array([r0(trial) for trial in values])
+    if np.isnan(found).all():
+        reproduction_number(problem)  # raises the reason, unless it lies in the span
+        raise ModelError(f"R0 is not defined for these values of {name}. Give another span.")
+    low, high = np.nanmin(found), np.nanmax(found)
+    if high - low <= 1e-10 * high:
+        raise ModelError(f"R0 does not depend on {name}. Choose a name whose index is not 0.")
+    if not (roots := crossings(r0, values, found)):
+        raise ModelError(
+            f"R0 does not reach 1 for {name} from {values[0]:g} to {values[-1]:g}: it stays "
+            f"between {low:.4g} and {high:.4g}. Choose another parameter, or another span."
+        )
+    return sorted(roots, key=lambda root: abs(root - value))
+
+
 def critical_level(problem: Problem, control: str) -> Critical:
     """The level of one control, with the others as the problem has them."""
     j, numbers = problem.equations.controls.index(control), problem.numbers

@@ -56,14 +56,15 @@ def check_count(value: Any, name: str, least: int, most: int) -> None:
         )
 
 
-def settings_notes(problem: Problem, assumed: bool) -> list[str]:
+def settings_notes(problem: Problem, assumed: bool, varied: str = "") -> list[str]:
     """How time, controls, free values and, if `assumed`, the table `assume` were treated."""
     e, epidemic, notes = problem.equations, problem.tables.epidemic, []
     if assumed and epidemic is not None and epidemic.assume:
         values = ", ".join(f"{name} = {entry}" for name, entry in epidemic.assume.items())
         notes.append(f"Taken from [epidemic] assume: {values}.")
-    if e.controls:
-        notes.append(f"Controls are constant: {listed(named(e.controls, held_controls(problem)))}.")
+    levels = named(e.controls, held_controls(problem))
+    if held := {name: level for name, level in levels.items() if name != varied}:
+        notes.append(f"Controls are constant: {listed(held)}.")
     if used(e.f, e.t).any():
         notes.append(
             f"The rates depend on time and are frozen at t = {problem.numbers.start:g}. The "

@@ -52,16 +52,21 @@ class Settling:
     @cached_property
     def flow(self) -> ca.Function:
         """(y, [u, p, size, duration]) -> y after that duration. `size` sets the tolerance."""
-        size, duration = ca.SX.sym("size"), ca.SX.sym("duration")
-        ode = duration * ca.substitute(self.g, self.y, size * self.y) / size
-        dae = {"x": self.y, "p": ca.vertcat(self.constants, size, duration), "ode": ode}
-        options = {
-            **{"reltol": 1e-11, "abstol": 1e-16, "max_num_steps": 20_000},
-            **{"disable_internal_warnings": True, "show_eval_warnings": False},
-        }
-        integrator = ca.integrator("settle", "cvodes", dae, 0.0, 1.0, options)
-        y, p = ca.MX.sym("y", self.y.numel()), ca.MX.sym("p", dae["p"].numel())
-        return ca.Function("flow", [y, p], [p[-2] * integrator(x0=y / p[-2], p=p)["xf"]])
+        return flow_of(self.y, self.constants, self.g)
+
+
+def flow_of(y: ca.SX, constants: ca.SX, rates: ca.SX, steps: int = 20_000) -> ca.Function:
+    """(y, [constants, size, duration]) -> the solution of dy/dt = rates after that duration."""
+    size, duration = ca.SX.sym("size"), ca.SX.sym("duration")
+    ode = duration * ca.substitute(rates, y, size * y) / size
+    dae = {"x": y, "p": ca.vertcat(constants, size, duration), "ode": ca.densify(ode)}
+    options = {
+        **{"reltol": 1e-11, "abstol": 1e-16, "max_num_steps": steps},
+        **{"disable_internal_warnings": True, "show_eval_warnings": False},
+    }
+    integrator = ca.integrator("settle", "cvodes", dae, 0.0, 1.0, options)
+    start, p = ca.MX.sym("y", y.numel()), ca.MX.sym("p", dae["p"].numel())
+    return ca.Function("flow", [start, p], [p[-2] * integrator(x0=start / p[-2], p=p)["xf"]])
 
 
 def settling_of(problem: Problem) -> Settling:

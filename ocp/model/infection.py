@@ -74,18 +74,22 @@ class Infection:
 
     @cached_property
     def shed(self) -> Array:
-        """(infected, infected): whether the column's state makes the row's without being used up.
+        """(infected, infected): whether the column's state sheds the row's."""
+        return made_freely(self.V)
 
-        That is so where no parameter of the rate appears in the maker's own loss, as with a
-        pathogen shed into water.
-        """
-        size = len(self.infected)
-        found = np.zeros((size, size), dtype=bool)
-        rows, columns = self.V.sparsity().get_triplet()
-        for j, k in zip(rows, columns, strict=True):
-            gain, loss = ({s.name() for s in ca.symvar(self.V[i, k])} for i in (j, k))
-            found[j, k] = bool(gain) and bool(loss) and not gain & loss
-        return found
+
+def made_freely(slopes: ca.SX) -> Array:
+    """For a Jacobian, whether the column's state makes the row's without being used up.
+
+    That is so where no parameter of the rate appears in the maker's own loss, as with a pathogen
+    shed into water.
+    """
+    found = np.zeros(slopes.shape, dtype=bool)
+    losses = [{s.name() for s in ca.symvar(slopes[k, k])} for k in range(len(found))]
+    for j, k in zip(*slopes.sparsity().get_triplet(), strict=True):
+        gain = {s.name() for s in ca.symvar(slopes[j, k])}
+        found[j, k] = bool(gain) and bool(losses[k]) and not gain & losses[k]
+    return found
 
 
 def counters(rates: ca.SX, x: ca.SX, also: ca.SX | None = None) -> list[int]:

@@ -1,0 +1,41 @@
+"""The equilibria: their states, and their eigenvalues in the complex plane."""
+
+from __future__ import annotations
+
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ocp.epidemic.equilibrium import Equilibria
+from ocp.present.figures.style import legend_above, palette, panels, symbol
+
+_MOST_STATES = 16
+
+
+def draw(result: Equilibria, axes: Any = None) -> Figure:
+    """A stable equilibrium has filled markers."""
+    figure, (left, right) = panels(2, axes, size=(3.7, 2.8))
+    names = [n for n in result.problem.states if all(np.isfinite(one[n]) for one in result)]
+    names, count = names[:_MOST_STATES], len(result)
+    right.axvline(0, color="black", linewidth=0.7)
+    for k, (one, colour, marker) in enumerate(zip(result, palette(count), cycle("osD^v"))):
+        face = colour if one.stable else "none"
+        look: dict[str, Any] = {"linestyle": "", "marker": marker, "color": colour, "mfc": face}
+        places = np.arange(len(names)) + 0.5 * (k - (count - 1) / 2) / count
+        label = f"{k + 1}: {one.kind}, {one.stability}"
+        left.plot(places, [one[name] for name in names], label=label, ms=5, **look)
+        right.plot(one.eigenvalues.real, one.eigenvalues.imag, ms=5, **look)
+    left.set_xticks(range(len(names)), map(symbol, names), rotation=90 * (len(names) > 8))
+    left.set(title="States" if count else "No equilibrium was found", xlim=(-0.5, len(names) - 0.5))
+    right.set(title="Eigenvalues", xlabel="Real part", ylabel="Imaginary part")
+    # Rates often span decades, and the slow ones decide the stability.
+    rates = np.abs([value.real for one in result for value in one.eigenvalues if value.real])
+    if len(rates) and rates.max() > 30 * rates.min():
+        right.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(rates.min())))
+        right.xaxis.get_major_locator().set_params(numticks=7)
+        right.autoscale_view()
+    if count:
+        legend_above(figure, left, *left.get_legend_handles_labels(), own=axes is None)
+    return figure
