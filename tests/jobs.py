@@ -1,4 +1,4 @@
-"""Jobs for the runner's tests. They live here because worker processes must import them."""
+"""Jobs and a model for the tests of many solves. Worker processes import them from here."""
 
 import os
 import time
@@ -38,3 +38,16 @@ def overlaps(inside, item):
 
 def objective_at(problem, end):
     return ocp.solve(problem.with_values(end=end)).objective
+
+
+def tracking(**more):
+    """The optimum is u = a, and the objective is then 2b. Holding u at a0 adds 2(a - a0)^2."""
+    tables = {
+        "time": {"end": 2},
+        "parameters": {"a": 0.5, "b": 1.0},
+        "states": {"x": 0},
+        "controls": {"u": [0, 1]},
+        "dynamics": {"x": "u"},
+        "objective": {"minimize": "integral((u - a)^2 + b)"},
+    }
+    return ocp.Problem(**tables | more)

@@ -63,7 +63,7 @@ def chaos_indices(
         return np.asarray(members @ squares / max(squares[1:].sum(), 1e-300))
 
     # Rubin's bootstrap: weights keep every row in, so no resample has fewer rows than terms.
-    again = np.array([indices(random.exponential(size=count)) for _ in range(RESAMPLES)])
+    again = np.array([indices(weights) for weights in random.exponential(size=(RESAMPLES, count))])
     # No sample shows the fit beyond its extremes, where a long tail holds some of the variance.
     unseen = float(np.max(y**2)) / count / 4
     return *with_intervals(indices(np.ones(count)), again, unexplained + unseen), unexplained

@@ -53,7 +53,8 @@ class Law:
         """The value below which this share of the distribution lies."""
         from scipy import special
 
-        match (self.kind, *self.arguments):
+        law: Any = (self.kind, *self.arguments)
+        match law:
             case ("uniform", low, high):
                 values = low + share * (high - low)
             case ("normal", mean, sd):

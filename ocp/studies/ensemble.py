@@ -75,7 +75,9 @@ class Uncertainty:
         header += [f"{kind} of {name}" for name in strategies for kind in ("cost", "effect")]
 
         def cells(row: Sample) -> list[Any]:
-            priced = [by.get(name, np.nan) for name in strategies for by in (row.costs, row.effects)]
+            priced = [
+                by.get(name, np.nan) for name in strategies for by in (row.costs, row.effects)
+            ]
             return [*row.values.values(), *(getattr(row, name) for name in fields), *priced]
 
         return header, [cells(row) for row in rows]

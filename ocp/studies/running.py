@@ -72,7 +72,7 @@ def check_placement(workers: Any, executor: Any, scheduler: Any) -> None:
     if sum(choice is not None for choice in (workers, executor, scheduler)) > 1:
         raise ModelError("Workers, an executor and a scheduler exclude each other. Give only one.")
     if workers is not None and not (
-        isinstance(workers, numbers.Integral) and 1 <= workers <= MAX_WORKERS
+        isinstance(workers, numbers.Integral) and 1 <= int(workers) <= MAX_WORKERS
     ):
         raise ModelError(f"workers is {workers!r}. Give a whole number from 1 to {MAX_WORKERS}.")
     if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):

@@ -222,7 +222,8 @@ def _drawn_digest(names: Sequence[str], x: Array) -> str:
 def _trial(
     variants: Variants, nominal: Solution | Failure, compared: Named[tuple[str, ...]]
 ) -> Trial:
-    problem, guesses = variants.problem, {}
+    problem = variants.problem
+    guesses: dict[str, Solution] = {}
     for name, used in compared.items():
         if leaves_out(problem, used):
             guess = attempt(variants.solve, economics.restricted(problem, used), None)

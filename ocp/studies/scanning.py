@@ -215,10 +215,11 @@ class _Items(list[Any]):
 def _read_grid(problem: Problem, vary: Any, more: Mapping[str, Any]) -> Named[tuple[float, ...]]:
     if not isinstance(vary, Mapping | None) or not (vary or more):
         raise ModelError('There is nothing to vary. Give values by name: {"beta": [0.1, 0.2]}.')
-    given, grid = [*(vary or {}).items(), *more.items()], {}
+    given = [*(vary or {}).items(), *more.items()]
+    grid: dict[str, tuple[float, ...]] = {}
     for name, (_, raw) in zip(settable(problem, [n for n, _ in given]), given, strict=True):
         try:
-            room = MAX_POINTS // math.prod(map(len, grid.values()))
+            room = MAX_POINTS // math.prod([len(axis) for axis in grid.values()])
             values = np.array(list(itertools.islice(raw, room + 1)), dtype=float)
         except (TypeError, ValueError, OverflowError):
             values = np.empty(0)

@@ -44,6 +44,7 @@ class Acceptability:
     """For each willingness to pay, the share of `count` samples in which each strategy is best.
 
     `best` is the strategy with the highest mean net benefit, which need not be the likeliest.
+    Each group in `ties` is alike in every sample, within the solver's error, and shares its wins.
     """
 
     willingness: Array
@@ -51,6 +52,7 @@ class Acceptability:
     best: tuple[str, ...]
     count: int
     definitions: Named[str]
+    ties: tuple[tuple[str, ...], ...]
 
 
 def summarise(values: Array, nominal: float) -> Summary:
@@ -98,7 +100,17 @@ def acceptability(
     curves = np.array(shares).T
     curves.flags.writeable = willingness.flags.writeable = False
     probability = Named(zip(names, curves, strict=True))
-    return Acceptability(willingness, probability, tuple(best), len(priced), definitions)
+    ties = _ties(names, np.array([costs, effects]), np.array([cost_noise, effect_noise]))
+    return Acceptability(willingness, probability, tuple(best), len(priced), definitions, ties)
+
+
+def _ties(names: Sequence[str], values: Array, noise: Array) -> tuple[tuple[str, ...], ...]:
+    """`values` is (kinds, samples, strategies), and `noise` is (kinds, samples)."""
+    groups: dict[int, list[str]] = {}
+    for i, name in enumerate(names):
+        alike = (j for j in groups if (np.abs(values[..., i] - values[..., j]) <= noise).all())
+        groups.setdefault(next(alike, i), []).append(name)
+    return tuple(tuple(group) for group in groups.values() if len(group) > 1)
 
 
 def _telling_range(costs: Array, effects: Array, noise: Array) -> Array:

@@ -107,7 +107,7 @@ class Trial:
     def _regret(self, optimum: Solution, nominal: Solution) -> tuple[Solution, dict[str, Any]]:
         variant, tol = optimum.problem, self.variants.tol
         followed = simulate(variant, nominal, tol=tol)
-        if broken := broken_constraint(followed, NOISE * tol):
+        if broken := broken_constraint(followed):
             return optimum, {"breaks": broken}
         noise = NOISE * tol * sizes_of(variant, optimum.trajectory).objective
         sense = variant.bolza.sense
@@ -147,8 +147,8 @@ def leaves_out(problem: Problem, used: Sequence[str]) -> bool:
     return any(n not in used and not off for n, off in zip(problem.controls, idle, strict=True))
 
 
-def broken_constraint(simulation: Solution, limit: float) -> str:
-    """The constraint that a simulation breaks worst, if by more than `limit` of its size."""
+def broken_constraint(simulation: Solution) -> str:
+    """The constraint that a simulation breaks worst, if by more than its tolerance explains."""
     problem, trajectory = simulation.problem, simulation.trajectory
     bolza = problem.bolza
     if not problem.tables.constraints:
@@ -161,7 +161,7 @@ def broken_constraint(simulation: Solution, limit: float) -> str:
     sizes = sizes_of(problem, trajectory)
     ends = end_excess(problem, trajectory) / sizes.ends
     ends = np.where([row.equality for row in bolza.end_rows], np.abs(ends), ends)
-    excesses = [*path_violation(problem, trajectory, sizes)[0].max(axis=0), *ends]
+    excesses = [*path_violation(problem, trajectory, sizes, simulation.tol).max(axis=0), *ends]
     rows = zip((*bolza.path_rows, *bolza.end_rows), excesses, strict=True)
     worst, name = max(((e, row.name) for row, e in rows if not row.auxiliary), default=(0, ""))
-    return name if worst > limit else ""
+    return name if worst > NOISE * simulation.tol else ""

@@ -53,7 +53,9 @@ class Variants:
 def check_problem(problem: Any, verb: str) -> None:
     """Refuse what is not a problem."""
     if not isinstance(problem, Problem):
-        raise ModelError(f"{verb} takes a Problem. Make one with ocp.load(...) or ocp.Problem(...).")
+        raise ModelError(
+            f"{verb} takes a Problem. Make one with ocp.load(...) or ocp.Problem(...)."
+        )
 
 
 def settable(problem: Problem, given: Iterable[Any]) -> tuple[str, ...]:

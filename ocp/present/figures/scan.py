@@ -163,23 +163,30 @@ def _curves(scan: Scan, axes: Any, names: Any) -> Figure:
     problem = scan.problem
     # Past 24 curves, several share a panel, and only dashes are left to tell the points apart.
     crowded = names is None and len(problem.states) + len(problem.controls) > 24
-    rows = [solved[i] for i in _thinned(len(solved), len(style.DASHES) if crowded else _MOST_CURVES)]
+    rows = [
+        solved[i] for i in _thinned(len(solved), len(style.DASHES) if crowded else _MOST_CURVES)
+    ]
     chosen = {_label(scan, row, list(scan.grid)): row.solution for row in rows}
     return overlay.draw(chosen, axes, names)
 
 
 def _tradeoff(scan: Scan, axes: Any) -> Figure:
     if not {"cost", "burden"} <= set(scan_outcomes(scan)):
-        raise ModelError("These rows have no cost or no burden. Give scan both `cost` and `burden`.")
+        raise ModelError(
+            "These rows have no cost or no burden. Give scan both `cost` and `burden`."
+        )
     along, series = _series(scan)
     figure, (ax,) = style.panels(1, axes, size=(4.6, 3.0))
     for rows, look in zip(series.values(), _looks(len(series)), strict=True):
-        ax.plot([r.cost for r in rows], [r.burden for r in rows], marker="o", markersize=3.5, **look)
+        ax.plot(
+            [r.cost for r in rows], [r.burden for r in rows], marker="o", markersize=3.5, **look
+        )
     priced = [row for row in next(iter(series.values())) if math.isfinite(row.cost + row.burden)]
+    room = np.multiply((0.25, 0.06), ax.dataLim.size)  # of one label
     taken: list[Array] = []
     for row in (priced[i] for i in _thinned(len(priced), _MOST_CURVES)):
         point = np.array([row.cost, row.burden])
-        if all((np.abs(point - other) > (0.25, 0.06) * ax.dataLim.size).any() for other in taken):
+        if all((np.abs(point - other) > room).any() for other in taken):
             taken.append(point)
             text = style.literal(_label(scan, row, [along]))
             ax.annotate(text, (row.cost, row.burden), (4, 4), textcoords="offset points", size=8)

@@ -103,7 +103,7 @@ def _indices(result: Uncertainty, axes: Any) -> Figure:
             ax, sobol = made[columns * i + 1], result.sobol[output]
             first = _bars(ax, names, sobol.first, -0.2, 0.4, style.COLOURS[5])
             total = _bars(ax, names, sobol.total, 0.2, 0.4, style.COLOURS[4])
-            ax.legend([first, total], ["First order", "Total"], loc="best")
+            ax.legend([first, total], ["First order", "Total"], loc="lower right")
             ax.set(xlim=(0, None), title=f"Sobol indices of {what}")
             ax.set_xlabel("Share of variance, with 95% interval")
         elif result.sobol:

@@ -133,7 +133,9 @@ def _acceptability(curves: Acceptability) -> list[Block]:
         rows.append([" to ".join(span), best, " to ".join(chance)])
     header = ["Willingness to pay", "Highest mean net benefit", "Chance that it is best"]
     title = f"Strategies, over {curves.count} samples"
-    return [Table(header, rows, title), _definitions(curves.definitions)]
+    tied = "; ".join(" = ".join(group) for group in curves.ties)
+    shared = f"Alike in every sample, within the solver's error, and sharing their chance: {tied}."
+    return [Table(header, rows, title), shared * bool(tied), _definitions(curves.definitions)]
 
 
 def uncertainty_blocks(result: Uncertainty) -> list[Block]:

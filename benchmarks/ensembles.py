@@ -1,0 +1,161 @@
+"""Many solves: the gain from a second core, and the memory that a long run takes.
+
+    python benchmarks/ensembles.py [--tiny] [--out DIR]
+
+Every parameter of `south_africa` is sampled within ±20%. Each run has a fresh process, and its
+time covers the whole call: starting workers, solving, storing rows and summarising.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import pickle
+import platform
+import tempfile
+import time
+import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
+from importlib.metadata import version
+from multiprocessing import active_children, get_context
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+import ocp
+from ocp import progress
+from ocp.files import write_text
+
+MB = 1e6
+TOL = 1e-6
+MEMORY_TOL = 1e-3  # a row is as large at any tolerance, and this one halves the wait
+
+
+def run(samples: int, workers: int, tol: float) -> dict:
+    """One study, with the resident memory of its processes as the rows come in."""
+    trace, every = [], max(1, samples // 50)
+
+    def resident(pid: int) -> float:
+        return psutil.Process(pid).memory_info().rss / MB
+
+    def listen(step: str, done: int | None, total: int | None) -> None:
+        if done and done % every == 0 and done not in (row[0] for row in trace):
+            worker = max((resident(child.pid) for child in active_children()), default=0)
+            trace.append((done, resident(os.getpid()), worker))
+
+    began = time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder, progress.listening(listen):
+        result = ocp.uncertainty(
+            ocp.load("south_africa"),
+            spread=0.2,
+            samples=samples,
+            workers=workers,
+            tol=tol,
+            out=folder,
+        )
+        seconds = time.perf_counter() - began
+    return {
+        "samples": samples,
+        "workers": workers,
+        "tol": tol,
+        "seconds": seconds,
+        "failed": result.failed,
+        "objectives": result["objective"].tolist(),
+        "trace": trace,
+        "final_mb": resident(os.getpid()),
+        "row_kb": row_size(result.rows[:200]) / 1e3,
+    }
+
+
+def row_size(rows: tuple) -> float:
+    """The bytes that Python allocates for a copy of one row."""
+    packed = pickle.dumps(rows)
+    tracemalloc.start()
+    copy = pickle.loads(packed)
+    size = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    return size / len(copy)
+
+
+def fresh(*arguments: float) -> dict:
+    """`run` in a new process."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as executor:
+        return executor.submit(run, *arguments).result()
+
+
+def measure(samples: int, many: int) -> dict:
+    """Growth is the slope over the last four fifths of the run, once the solvers are built."""
+    one, two, long = fresh(samples, 1, TOL), fresh(samples, 2, TOL), fresh(many, 2, MEMORY_TOL)
+    serial, parallel, _ = (np.array(found.pop("objectives")) for found in (one, two, long))
+    settled = np.array(long["trace"])[len(long["trace"]) // 5 :]
+    main, worker = (1e3 * np.polyfit(settled[:, 0], settled[:, 1:], 1)[0]).tolist()
+    return {
+        "machine": f"{platform.machine()}, {os.cpu_count()} cores, Python "
+        f"{platform.python_version()}, CasADi {version('casadi')}",
+        "speedup": one["seconds"] / two["seconds"],
+        "largest_gap": float(np.nanmax(np.abs(parallel / serial - 1))),
+        "growth_kb_per_row": {"main": main, "worker": worker},
+        "one_core": one,
+        "two_cores": two,
+        "memory": long,
+    }
+
+
+def table(found: dict) -> str:
+    """The figures as Markdown."""
+    one, two, long = found["one_core"], found["two_cores"], found["memory"]
+    growth, (_, main, worker) = found["growth_kb_per_row"], long["trace"][-1]
+    rows = {
+        f"{one['samples']:,} samples on one core": f"{one['seconds']:.1f} s",
+        f"{two['samples']:,} samples on two cores": f"{two['seconds']:.1f} s",
+        "Speed-up": f"{found['speedup']:.2f}",
+        "Largest relative difference of their objectives": f"{found['largest_gap']:.1e}",
+        "Failed samples, in all three runs": one["failed"] + two["failed"] + long["failed"],
+        f"Main process at {long['samples']:,} rows (tol {long['tol']:g})": f"{main:.0f} MB",
+        "Main process after summarising": f"{long['final_mb']:.0f} MB",
+        "Largest worker": f"{worker:.0f} MB",
+        "Size of a stored row": f"{long['row_kb']:.1f} kB",
+        "Growth of the main process, per row": f"{growth['main']:.1f} kB",
+        "Growth of the largest worker, per row": f"{growth['worker']:.1f} kB",
+    }
+    lines = [f"| {name} | {value} |" for name, value in rows.items()]
+    return "\n".join([f"| `south_africa` ({found['machine']}) | |", "|---|---:|", *lines]) + "\n"
+
+
+def draw(found: dict, path: Path) -> None:
+    """The times, and the memory beside what the rows alone would take."""
+    from ocp.present.figures.style import COLOURS, panels
+    from ocp.present.plotting import save_figure
+
+    figure, (left, right) = panels(2, size=(4.2, 2.8))
+    seconds = [found[key]["seconds"] for key in ("one_core", "two_cores")]
+    left.bar_label(left.bar(["One core", "Two cores"], seconds, color=COLOURS[0]), fmt="%.1f")
+    left.set(ylabel="Seconds", title=f"{found['one_core']['samples']:,} samples")
+    done, main, worker = np.array(found["memory"]["trace"]).T
+    stored = main[0] + (done - done[0]) * found["memory"]["row_kb"] / 1e3
+    right.plot(done, main, color=COLOURS[0], label="Main process")
+    right.plot(done, stored, "k:", label="Its start, plus the stored rows")
+    right.plot(done, worker, "--", color=COLOURS[1], label="Largest worker")
+    right.set(xlabel="Rows", ylabel="MB", ylim=(0, None), title="Resident memory")
+    right.legend(frameon=False, fontsize=8, loc="lower right")
+    save_figure(figure, path)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--tiny", action="store_true", help="a few samples, to see that it runs")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="write JSON, Markdown and a figure")
+    options = parser.parse_args()
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # or the run on one core could use both
+    found = measure(*((4, 8) if options.tiny else (1000, 10_000)))
+    print(table(found))
+    if options.out:
+        write_text(options.out / "ensembles.json", json.dumps(found, indent=1) + "\n")
+        write_text(options.out / "ensembles.md", table(found))
+        draw(found, options.out / "ensembles.png")
+
+
+if __name__ == "__main__":
+    main()
