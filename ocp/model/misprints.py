@@ -30,6 +30,10 @@ _PASTED = (
         r"(?<=[0-9]) ?× ?10([1-9])(?![\w.^])",
         f"×10{{1}} {_POWER} Write *10^{{1}}, or *10{{1}} for that product.",
     ),
+    (
+        r"(?<!\w)([^\W\d][^\W⁰¹²³⁴-⁹]*+)⁰(?![⁰¹²³⁴-⁹])",
+        "{0} would be a power, and so 1. Name the value {1}0 or {1}_0.",
+    ),
 )
 _TYPED = (
     (
@@ -44,7 +48,7 @@ _SPAN = re.compile(r"([0-9]++(?:\.[0-9]++)?)( ?[-−–—] ?)([0-9]++(?:\.[0-9]
 
 
 def refuse_pasted(text: str) -> None:
-    """Refuse 0·05, 3.4×10−7 and 2×106, before their signs are made plain."""
+    """Refuse 0·05, 3.4×10−7, 2×106 and S⁰, before their signs are made plain."""
     _refuse(text, _PASTED)
 
 

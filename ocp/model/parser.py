@@ -14,8 +14,8 @@ from ocp.named import normal_name
 MAX_LENGTH = 1_000_000
 MAX_DEPTH = 200
 
-_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻"
-_PLAIN = str.maketrans(_SUPERSCRIPTS, "0123456789+-")
+SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻"
+_PLAIN = str.maketrans(SUPERSCRIPTS, "0123456789+-")
 _PASTED = str.maketrans(
     {
         **dict.fromkeys("−–—‐‑", "-"),
@@ -85,7 +85,7 @@ def parse(text: str) -> Formula:
     plain = " ".join(re.sub(r"#[^\n]*+", "", text).split())
     if not plain.isascii():
         refuse_pasted(plain)
-        plain = re.sub(f"[{_SUPERSCRIPTS}]+", lambda m: f"^({m[0].translate(_PLAIN)})", plain)
+        plain = re.sub(f"[{SUPERSCRIPTS}]+", lambda m: f"^({m[0].translate(_PLAIN)})", plain)
         plain = normal_name(plain.translate(_PASTED))
     if not plain:
         raise FormulaError("the formula is empty. Write a number or a formula.")

@@ -12,7 +12,7 @@ from ocp.model.entry import Entry, read_entry, read_words
 from ocp.model.formula import COMPARISONS, CONSTANTS, Formula, FormulaError
 from ocp.model.misprints import refuse_span
 from ocp.model.origin import Origin, Place, key_name
-from ocp.model.parser import is_name
+from ocp.model.parser import SUPERSCRIPTS, is_name
 from ocp.named import Named, normal_name
 
 MAX_NAMES = 300_000
@@ -204,6 +204,9 @@ class _Reader:
                 other = _OTHER_WORDS.get(name, name)
                 remedy = suggest(other if other in keys else name, keys)
                 raise self.origin.error((*place, name), f"'{key!s:.40}' is not {kind}. {remedy}")
+            if ".".join(place) in NAMING and not set(str(key)).isdisjoint(SUPERSCRIPTS):
+                fault = f"a formula would read '{key!s:.40}' as a power. Name it {name[:40]}."
+                raise self.origin.error((*place, name), fault)
             if name in table:
                 twice = (*place, normal_name(str(key)))
                 raise self.origin.error(twice, f"'{name[:40]}' is given twice. Keep one.")

@@ -171,6 +171,8 @@ MISTAKES = [
     ("end = 10", "end = 2022-01-01", 3, "[time] end", "time is a number"),
     ("end = 10", "T = 10", 3, "'T'", "Did you mean 'end'"),
     ("[dynamics]", "[equations]", 14, "[equations]", "Did you mean 'dynamics'"),
+    (GAMMA, f"{GAMMA}\nbeta² = 1", 6, "[parameters] beta2", "Name it beta2"),
+    (RATE, 'I = "incidence/S⁰"', 16, "[dynamics] I", "Name the value S0"),
     (GAMMA, "gamma = true", 5, "[parameters] gamma", "Write a number"),
     (GAMMA, "gamma =", 5, "gamma =", "value is missing"),
     (GAMMA, "gamma: 0.25", 5, "gamma: 0.25", "name = value"),
