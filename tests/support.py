@@ -50,3 +50,37 @@ def run(*arguments):
             main([str(argument) for argument in arguments])
         except SystemExit as stop:
             return Run(stop.code, out.getvalue(), err.getvalue())
+
+
+def cases_of(kind):
+    """The names of the cases of this kind that have a known optimum."""
+    return [n for n, row in EXPECTED.items() if row.get("kind") == kind and "objective" in row]
+
+
+def row_name(row):
+    """A test id for a row of the papers' reference values."""
+    return "-".join(filter(None, (row["model"], row["scenario"], row["strategy"])))
+
+
+def problem_of(row):
+    """The problem of such a row."""
+    return paper(row["model"], row["scenario"], row["strategy"])
+
+
+@cache
+def solved(problem, method="collocation", tol=1e-6):
+    """A solution that several tests may share."""
+    return ocp.solve(problem, method, tol)
+
+
+def sir(objective="integral(I + w*u^2)", end=100, u=(0, 0.5), w=0.05, **tables):
+    """An SIR model with distancing, with any table replaced."""
+    given = {
+        "time": {"end": end},
+        "parameters": {"beta": 0.5, "gamma": 0.25, "w": w},
+        "states": {"S": 0.99, "I": 0.01},
+        "controls": {"u": list(u) if isinstance(u, tuple) else u},
+        "dynamics": {"S": "-(1 - u)*beta*S*I", "I": "(1 - u)*beta*S*I - gamma*I"},
+        "objective": {"minimize": objective},
+    }
+    return ocp.Problem(**given | tables)

@@ -10,13 +10,14 @@ from ocp.direct.collocation import Collocation
 from ocp.direct.estimate import Estimate
 from ocp.direct.horizon import over_windows
 from ocp.direct.mesh import Mesh
-from ocp.direct.refinement import Run, Stalled
+from ocp.direct.refinement import Budget, Run, Stalled
 from ocp.direct.scheme import Scheme
 from ocp.direct.shooting import Shooting
 from ocp.direct.structure import resolve_states, solve_switching, stepped
 from ocp.direct.transcription import Iterate
 from ocp.model.batch import Array, call
-from ocp.model.hamiltonian import hamiltonian_of
+from ocp.model.hamiltonian import Points, hamiltonian_of
+from ocp.model.numbers import within
 from ocp.model.problem import Problem
 from ocp.solution.activity import switching_controls
 from ocp.solution.sizes import sizes_of
@@ -26,12 +27,12 @@ from ocp.solution.trajectory import Trajectory
 SCHEMES: dict[str, type[Scheme]] = {"collocation": Collocation, "shooting": Shooting}
 
 
-def start_run(problem: Problem, method: str, tol: float) -> Run:
+def start_run(problem: Problem, method: str, tol: float, budget: Budget | None = None) -> Run:
     """A run with the problem's scheme, which is built once."""
     kept = problem.bolza.kept
     if method not in kept:
         kept[method] = SCHEMES[method](problem.bolza)
-    return Run(problem, kept[method], tol)
+    return Run(problem, kept[method], tol, budget=budget or Budget())
 
 
 def breaks_of(problem: Problem, guess: Trajectory, most: int = 250) -> Array:
@@ -44,9 +45,12 @@ def breaks_of(problem: Problem, guess: Trajectory, most: int = 250) -> Array:
     return np.append(start + shares[:-1] * (end - start), end)
 
 
-def solve_from(problem: Problem, method: str, tol: float, guess: Trajectory) -> Solution:
+def solve_from(
+    problem: Problem, method: str, tol: float, guess: Trajectory, budget: Budget, wary: bool = False
+) -> Solution:
     """Solve, on the guess's mesh at first. Raises `Stalled` if that leads nowhere."""
-    run = start_run(problem, method, tol)
+    run = start_run(problem, method, tol, budget)
+    run.wary = wary
     # The cubics of an indirect method need several times the intervals that we do.
     most = 25 if guess.states.coefficients.shape[1] <= 4 else 250
     iterate, found = over_windows(
@@ -58,18 +62,20 @@ def solve_from(problem: Problem, method: str, tol: float, guess: Trajectory) -> 
     )
 
 
-def kept_positive(problem: Problem, method: str, guess: Trajectory) -> Trajectory | None:
+def kept_positive(
+    problem: Problem, method: str, guess: Trajectory, budget: Budget
+) -> Trajectory | None:
     """A better guess, from solves in which no state that `guess` keeps positive may fall below 0.
 
-    On a coarse mesh a nearly empty compartment can turn negative, and then grows without limit
-    to the objective's gain. The bound is only a scaffold: it would falsify the costates.
+    The bound is only a scaffold: it would falsify the costates.
     """
     lowest = guess.states.local(np.array([0.0, 0.5, 1.0])).min(axis=(0, 1))
     size = sizes_of(problem, guess).states
-    run = start_run(problem, method, 1e-4)
+    run = start_run(problem, method, 1e-4, budget)
     run.floor = np.where(lowest > -1e-6 * size, -1e-12 * size, -np.inf)
 
     def optimise(mesh: Mesh, guess: Trajectory) -> tuple[Iterate, None]:
+        mesh = run.scheme.stable(problem, mesh, guess)
         mesh = stepped(mesh, hamiltonian_of(problem.bolza).linear & choosable(problem), 1)
         return resolve_states(run, run.solve(mesh, guess)), None
 
@@ -88,7 +94,8 @@ def choosable(problem: Problem) -> Array:
 
 def _optimise(run: Run, mesh: Mesh, guess: Trajectory) -> tuple[Iterate, Estimate]:
     problem = run.problem
-    switching = hamiltonian_of(problem.bolza).linear & choosable(problem)
+    mesh = run.scheme.stable(problem, mesh, guess)
+    switching = _known_to_switch(problem, guess) & choosable(problem)
     if not switching.any():
         rough = guess.costates is None
         iterate = run.solve(mesh, guess, rough)
@@ -96,3 +103,15 @@ def _optimise(run: Run, mesh: Mesh, guess: Trajectory) -> tuple[Iterate, Estimat
         if not switching.any():
             return run.refine(iterate, rough)
     return solve_switching(run, mesh, guess, switching)
+
+
+def _known_to_switch(problem: Problem, guess: Trajectory) -> Array:
+    """The controls in which H is linear or concave along the guess, whatever the costates."""
+    hamiltonian = hamiltonian_of(problem.bolza)
+    path = guess.path(np.array([0.5]), problem.numbers)
+    points = Points(*path, np.zeros(hamiltonian.lam.numel()), np.zeros(hamiltonian.m.numel()))
+    flat = np.ones(len(problem.controls), dtype=bool)
+    for share in (0.02, 0.51, 0.98):
+        u = within(problem.numbers.lower, problem.numbers.upper, share)
+        flat &= (hamiltonian.slopes(points._replace(u=u))[1] <= 0).all(axis=0)
+    return np.asarray(hamiltonian.linear | (hamiltonian.plain & flat))

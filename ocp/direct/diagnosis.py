@@ -8,6 +8,7 @@ import numpy as np
 from ocp.direct.refinement import Stalled
 from ocp.errors import SolveError
 from ocp.model.batch import Array, column, used
+from ocp.model.hamiltonian import hamiltonian_of
 from ocp.model.problem import Problem
 from ocp.solution.conditions import at_end, best_controls
 from ocp.solution.curve import lobatto
@@ -56,7 +57,8 @@ def _not_smooth(problem: Problem, trajectory: Trajectory) -> str | None:
         (
             e.kinks,
             "abs, min or max has a corner",
-            "sqrt(a^2 + 1e-6) for abs(a), or (a + sqrt(a^2 + 1e-6))/2 for max(a, 0)",
+            "sqrt(a^2 + 1e-6) for abs(a). For a cost max(a, 0), add a control s = [0, inf] and "
+            'the constraint "s >= a", and charge s instead',
         ),
     ):
         values = e.batch(column(gaps))(*path)[0][:, used(column(gaps), column([e.x, e.u]))]
@@ -114,6 +116,8 @@ def _inaccurate(problem: Problem, tol: float, failure: Stalled) -> str:
         if reached < 2e-3
         else "Give a [guess]"
     )
+    if (hamiltonian_of(problem.bolza).linear & ~problem.numbers.held).any():
+        remedy += ", hold the controls over periods with `every` in case they chatter"
     return (
         f"The tolerance {tol:g} was not reached. The best solve, on {len(local)} intervals, has the "
         f"objective {problem.bolza.sense * failure.iterate.objective:.8g} with a relative error of "

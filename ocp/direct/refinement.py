@@ -10,7 +10,8 @@ from ocp import progress
 from ocp.direct.estimate import Estimate, confirmed, estimate
 from ocp.direct.guess import minimising
 from ocp.direct.ipopt import Settings
-from ocp.direct.mesh import LOOSE, Mesh
+from ocp.direct.mesh import FIXED, LOOSE, Mesh
+from ocp.direct.positivity import falsely_negative
 from ocp.direct.scheme import Scheme
 from ocp.direct.transcription import Iterate, solve_on
 from ocp.model.batch import Array
@@ -23,6 +24,7 @@ from ocp.solution.trajectory import Trajectory
 
 MAX_ROUNDS = 25
 MAX_NEW_INTERVALS = 1500
+MAX_WORK = 300_000
 # Where H is all but flat in a control, no mesh pins that control down, and none needs to.
 _FUSSY_ROUNDS = 9
 
@@ -41,6 +43,16 @@ class Stalled(Exception):
 
 
 @dataclass
+class Budget:
+    """The work left to all attempts at one problem, in IPOPT iterations times intervals.
+
+    It is counted and not timed, so that a result does not depend on the machine.
+    """
+
+    left: float = MAX_WORK
+
+
+@dataclass
 class Run:
     """One attempt at one problem, and the IPOPT iterations that it has used."""
 
@@ -49,6 +61,8 @@ class Run:
     tol: float
     iterations: int = 0
     floor: Array | None = None  # lower bounds on the states, for making a guess
+    wary: bool = False  # whether to give up at once if a compartment turns negative
+    budget: Budget = field(default_factory=Budget)
     sizes: Sizes = field(init=False)  # of the latest iterate
     _latest: Trajectory | None = None
 
@@ -78,8 +92,17 @@ class Run:
         for settings in attempts:
             iterate = solve_on(self.problem, self.scheme, mesh, guess, sizes, settings, self.floor)
             self.iterations += iterate.iterations
+            # The intervals that the problem itself calls for are not held against it.
+            self.budget.left -= iterate.iterations * max(np.sum(mesh.kinds != FIXED), 10)
+            if self.budget.left < 0 or (
+                self.wary and falsely_negative(self.problem, iterate.trajectory)
+            ):
+                break
             if iterate.converged:
                 return iterate
+        if iterate.converged and self.budget.left < 0:
+            self.sizes = sizes
+            raise Stalled(iterate, self.assess(iterate))
         raise Stalled(iterate)
 
     def assess(self, iterate: Iterate) -> Estimate:

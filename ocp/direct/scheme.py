@@ -7,9 +7,12 @@ from abc import ABC, abstractmethod
 import casadi as ca
 
 from ocp.direct.ipopt import Element
+from ocp.direct.mesh import Mesh
 from ocp.direct.radau import Radau, radau
 from ocp.model.batch import Array, column
 from ocp.model.bolza import Bolza
+from ocp.model.problem import Problem
+from ocp.solution.trajectory import Trajectory
 
 
 class Scheme(ABC):
@@ -47,6 +50,10 @@ class Scheme(ABC):
         self, multipliers: Array, at_nodes: tuple[Array, ...], widths: Array
     ) -> Array:
         """The costates at the nodes, from the defects' multipliers and (t, x, u, p, m) there."""
+
+    def stable(self, problem: Problem, mesh: Mesh, guess: Trajectory) -> Mesh:
+        """The mesh, made fine enough that the steps do not amplify what the model damps."""
+        return mesh
 
     def element(self, kind: str, moving: bool) -> Element:
         """The element "step", "edge" or "end". Time is differentiated only if breaks are moving."""

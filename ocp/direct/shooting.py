@@ -12,11 +12,14 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from ocp.direct.mesh import Mesh
 from ocp.direct.scheme import Scheme
 from ocp.model.batch import Array, Batch, column
 from ocp.model.bolza import Bolza
 from ocp.model.hamiltonian import hamiltonian_of
+from ocp.model.problem import Problem
 from ocp.solution.curve import lagrange
+from ocp.solution.trajectory import Trajectory
 
 _STAGES = (
     (),
@@ -27,6 +30,8 @@ _STAGES = (
     (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
 )
 _WEIGHTS = (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84)
+_STABLE = 3.0  # the largest step times rate that the formula damps, less a margin
+_MOST_INTERVALS = 2500
 _INSIDE = 1 - 1e-9  # keeps the last stage short of a switch at the end of the interval
 
 
@@ -84,6 +89,17 @@ class Shooting(Scheme):
     def _adjoint(self) -> Batch:
         h = hamiltonian_of(self.bolza)
         return h.batch(h.h_x, ca.jacobian(h.equations.f, h.equations.x))
+
+    def stable(self, problem: Problem, mesh: Mesh, guess: Trajectory) -> Mesh:
+        size, m = len(problem.states), np.zeros(hamiltonian_of(self.bolza).m.numel())
+        t, *path = guess.path(np.array([0.1, 0.5, 0.9]), problem.numbers)
+        jacobians = np.nan_to_num(self._adjoint(t, *path, np.zeros(size), m)[1], posinf=0, neginf=0)
+        rates = np.abs(np.linalg.eigvals(jacobians.reshape(-1, size, size))).max(axis=1)
+        shares = (mesh.breaks - mesh.breaks[0]) / np.ptp(mesh.breaks)
+        rates = np.interp(shares, (t - guess.breaks[0]) / np.ptp(guess.breaks), rates)
+        longest = mesh.widths * np.diff(self.rule.support).max()
+        pieces = np.ceil(longest * np.maximum(rates[1:], rates[:-1]) / _STABLE).clip(1)
+        return mesh.split(np.ceil(pieces * min(1.0, _MOST_INTERVALS / pieces.sum())))
 
     def node_costates(
         self, multipliers: Array, at_nodes: tuple[Array, ...], widths: Array

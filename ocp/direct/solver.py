@@ -14,7 +14,8 @@ from ocp.direct.attempt import kept_positive, solve_from
 from ocp.direct.diagnosis import explain
 from ocp.direct.feasibility import check_fixed_start, feasible_guess
 from ocp.direct.mesh import graded, has_free_end
-from ocp.direct.refinement import Stalled
+from ocp.direct.positivity import falsely_negative
+from ocp.direct.refinement import Budget, Stalled
 from ocp.errors import SolveError
 from ocp.model.problem import Problem
 from ocp.solution.sizes import sizes_of
@@ -28,20 +29,26 @@ def solve_direct(problem: Problem, method: str, tol: float, guess: Solution | No
     """Solve by collocation or by shooting, or raise a `SolveError` that says why not."""
     check_fixed_start(problem)
     failures: list[Stalled] = []
-    for start in _starts(problem, method, guess, failures):
+    budget = Budget()
+    for start in _starts(problem, method, guess, failures, budget):
         try:
-            return solve_from(problem, method, tol, start)
+            return solve_from(problem, method, tol, start, budget, wary=len(failures) < 2)
         except Stalled as stalled:
             failures.append(stalled)
-        if sum(failure.found is not None for failure in failures) > 1:
+        if budget.left < 0 or sum(failure.found is not None for failure in failures) > 1:
             break
     raise explain(problem, method, tol, failures)
 
 
 def _starts(
-    problem: Problem, method: str, guess: Solution | None, failures: list[Stalled]
+    problem: Problem, method: str, guess: Solution | None, failures: list[Stalled], budget: Budget
 ) -> Iterator[Trajectory]:
     """Ever other guesses, on ever finer meshes. `failures` is what came of the earlier ones."""
+
+    def positive(level: float) -> Trajectory:
+        simulated = guesses.resolved(problem, graded(4 * INTERVALS), level)
+        return kept_positive(problem, method, simulated, budget) or simulated
+
     if guess is not None:
         yield guesses.inherited(problem, guess)
     if problem.numbers.held.any() and has_free_end(problem):
@@ -52,14 +59,19 @@ def _starts(
     yield guesses.simulated(problem, graded(INTERVALS))
     if failures[-1].better is not None:
         yield failures[-1].better
+    if method != "collocation":
+        # Explicit steps overflow far from the optimum, where collocation does not. Nor would they
+        # succeed where it fails, so its error stands.
+        yield solve_direct(problem, "collocation", 1e-4, None).trajectory
+    levels = [guesses.CENTRE, 0.97, 0.03]
+    if falsely_negative(problem, failures[-1].iterate.trajectory):
+        yield positive(levels.pop(0))
     yield guesses.simulated(problem, graded(3 * INTERVALS), 0.6, constant=True)
     constrained = problem.bolza.path_rows or problem.bolza.end_rows
     unsolved = constrained and all(failure.found is None for failure in failures)
     if unsolved and (feasible := feasible_guess(problem, method)) is not None:
         yield feasible
-    for level in (guesses.CENTRE, 0.97, 0.03):
-        simulated = guesses.resolved(problem, graded(4 * INTERVALS), level)
-        yield kept_positive(problem, method, simulated) or simulated
+    yield from map(positive, levels)
 
 
 def solve_from_many(
@@ -73,7 +85,7 @@ def solve_from_many(
             try:
                 if start:
                     scattered = guesses.scattered(problem, graded(2 * INTERVALS), random)
-                    found.append(solve_from(problem, method, tol, scattered))
+                    found.append(solve_from(problem, method, tol, scattered, Budget()))
                 else:
                     found.append(solve_direct(problem, method, tol, guess))
             except SolveError as error:

@@ -16,7 +16,7 @@ from ocp.model.batch import Array, call
 from ocp.model.hamiltonian import hamiltonian_of
 from ocp.model.problem import Problem
 from ocp.solution.curve import Curve, flat, lagrange, lobatto, times_in
-from ocp.solution.sizes import Sizes
+from ocp.solution.sizes import Sizes, local_sizes
 from ocp.solution.trajectory import Trajectory
 
 SHORTEST_PHASE = 1e-7  # of the horizon
@@ -98,7 +98,12 @@ class _Transcription:
         lower = np.full((len(values) + 1, values.shape[1]), -np.inf)
         lower[1:] = -np.inf if floor is None else floor
         values = np.vstack([guess.states.coefficients[0, 0], values])
-        x = self.program.variables(values, sizes.states, lower)
+        middles = np.cumsum(self.mesh.widths) - self.mesh.widths / 2
+        shares = (guess.breaks - guess.breaks[0]) / np.ptp(guess.breaks)
+        owner = np.searchsorted(shares, middles / np.ptp(self.mesh.breaks)) - 1
+        self.scale = local_sizes(guess, sizes)[owner.clip(0, len(shares) - 2)]
+        scale = np.vstack([self.scale[0], np.repeat(self.scale, steps, axis=0)])
+        x = self.program.variables(values, scale, lower)
         self.x = x[np.arange(self.count)[:, None] * steps + np.arange(steps + 1)]
         self.w = self.program.variables(
             *(
@@ -204,7 +209,7 @@ class _Transcription:
         costates = np.zeros(advance.shape)
         if guess.costates is not None:
             costates = self.sample(guess.costates, scheme.reached)
-        self.defects = program.rows(sizes.states, multiplier=weights * costates)
+        self.defects = program.rows(self.scale[:, None], multiplier=weights * costates)
         program.gather(self.defects, advance)
         program.linear(self.defects[:, :, None], self.x[:, None], -scheme.difference[:, :, None])
         program.gather(OBJECTIVE, self.cost, weights)
@@ -254,7 +259,7 @@ class _Transcription:
         terminal, initial, end, ends = np.split(outputs, np.cumsum([1, len(sizes.states), 1]))
         program.gather(OBJECTIVE, terminal)
         costates = 0.0 if guess.costates is None else guess.costates.coefficients[0, 0]
-        rows = program.rows(sizes.states, multiplier=costates)
+        rows = program.rows(self.scale[0], multiplier=costates)
         program.gather(rows, initial)
         program.linear(rows, self.x[0, 0], -1.0)
         if mesh.kinds[-1] == MOVING:
@@ -298,7 +303,7 @@ class _Transcription:
                 self.problem, scheme, trajectory, v[self.q],
                 point.multipliers[self.defects], worth, ends, masses * active, atoms * active,
             )  # fmt: skip
-            trajectory = replace(trajectory, controls=self.settled(trajectory, u))
+            trajectory = replace(trajectory, controls=self.settled(trajectory, u, binding))
         costs = (
             point.outputs[self.cost][..., 0] + point.outputs[self.gains] @ worth
         ) @ scheme.weights
@@ -315,7 +320,7 @@ class _Transcription:
             point.iterations,
         )
 
-    def settled(self, trajectory: Trajectory, u: Array) -> Curve:
+    def settled(self, trajectory: Trajectory, u: Array, binding: Array) -> Curve:
         """The controls, put on a bound where only the barrier keeps them off it.
 
         That happens where the bound's multiplier is 0, as it often is at the final time.
@@ -323,7 +328,9 @@ class _Transcription:
         nodes, numbers = self.scheme.rule.nodes, self.numbers
         slope, curvature = hamiltonian_of(self.bolza).slopes(trajectory.points(nodes, numbers))
         law = u - (slope / np.where(curvature > 0, curvature, np.nan)).reshape(u.shape)
-        free = (self.mesh.shapes == self.mesh.degree)[:, None]
+        # Moving a control that a path row ties to others would break that row.
+        tied = binding @ self.bolza.path_controls
+        free = ((self.mesh.shapes == self.mesh.degree) & ~tied)[:, None]
         for bound, inward in ((numbers.lower, 1), (numbers.upper, -1)):
             distance = inward * (u - bound)
             close = free & (distance < 2e-3 * self.sizes.controls)

@@ -48,6 +48,8 @@ class Hamiltonian:
         rows, columns = (np.array(i, dtype=int) for i in self.h_uu.sparsity().get_triplet())
         smooth = not used(column([*e.jumps, *e.kinks]), e.u).any()
         self.linear = ~np.isin(np.arange(len(e.controls)), rows[rows == columns])
+        # Whether its curvature in each control is known before the costates are.
+        self.plain = ~used(ca.diag(self.h_uu), column([self.lam, self.m]))
         self.separable = bool((rows == columns).all())
         self.quadratic = smooth and not used(ca.vec(self.h_uu), e.u).any()
 

@@ -72,7 +72,8 @@ def _false_peak(solution: Solution) -> str | None:
     excess = problem.bolza.along(*trajectory.path(np.linspace(0, 1, 41), problem.numbers))[3]
     inputs = trajectory.inputs.copy()
     inputs[-count:] += excess[:, [row.auxiliary for row in problem.bolza.path_rows]].max(axis=0)
-    sizes, true = sizes_of(problem, trajectory), replace(trajectory, inputs=inputs)
+    true = replace(trajectory, inputs=inputs)
+    sizes = sizes_of(problem, true)
     (claimed, *_), (terminal, ends, *_) = at_end(problem, trajectory), at_end(problem, true)
     ends = np.where([row.equality for row in problem.bolza.end_rows], np.abs(ends), ends)
     limit = np.sqrt(solution.tol)

@@ -13,7 +13,7 @@ from ocp.model.hamiltonian import Points, hamiltonian_of
 from ocp.model.problem import Problem
 from ocp.solution.curve import flat, lobatto
 from ocp.solution.integration import integrate
-from ocp.solution.sizes import Sizes
+from ocp.solution.sizes import Sizes, local_sizes
 from ocp.solution.trajectory import Trajectory
 
 _EDGES = np.array([0.0, 1.0])
@@ -118,7 +118,8 @@ def replay(problem: Problem, trajectory: Trajectory, sizes: Sizes, tol: float) -
     costates, multipliers = trajectory.duals
     x, count = trajectory.states.local(_REPLAYED), len(problem.states)
     starts = np.hstack([x[:, 0], np.zeros((len(x), 1 + len(sizes.integrals)))])
-    scale = np.concatenate([sizes.states, [sizes.objective], sizes.integrals])
+    totals = np.tile([sizes.objective, *sizes.integrals], (len(x), 1))
+    scale = np.hstack([local_sizes(trajectory, sizes), totals])
     accuracy = max(1e-4 * min(tol, 1e-4), 1e-14)
     y = integrate(
         problem, trajectory.controls, trajectory.inputs, starts, scale, _REPLAYED, accuracy

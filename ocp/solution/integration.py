@@ -106,33 +106,32 @@ def integrate(
 ) -> Array:
     """The states at `s` in every interval, (intervals, points, size).
 
-    `starts` has one row, for a run over the whole horizon, or one for each interval. If it and
-    `sizes` are wider than the state, the running cost and the integrands are integrated too.
+    `starts` and `sizes` have one row, for a run over the whole horizon, or one for each interval.
+    If they are wider than the state, the running cost and the integrands are integrated too.
     """
-    bolza, numbers = problem.bolza, problem.numbers
-    key = (integrate, len(sizes), controls.coefficients.shape[1], tuple(s), tol)
+    bolza, numbers, width = problem.bolza, problem.numbers, sizes.shape[-1]
+    key = (integrate, width, controls.coefficients.shape[1], tuple(s), tol)
     if key not in bolza.kept:
         e = problem.equations
-        y, size, local = ca.SX.sym("y", len(sizes)), ca.SX.sym("size", len(sizes)), ca.SX.sym("s")
+        y, size, local = ca.SX.sym("y", width), ca.SX.sym("size", width), ca.SX.sym("s")
         span, bounds = ca.SX.sym("span", 4), ca.SX.sym("bounds", len(e.controls), 2)
         coefficients, u = polynomial("u", local, controls)
-        rates = column([e.f, bolza.running, bolza.integrands])[: len(sizes)]
+        rates = column([e.f, bolza.running, bolza.integrands])[:width]
         rates = ca.Function("rates", [e.t, e.x, e.u, e.p], [rates])(
             time_in(span, local),
             (y * size)[: len(e.states)],
             ca.fmin(ca.fmax(u, bounds[:, 0]), bounds[:, 1]),
             e.p,
         )
-        given = column([span, coefficients, ca.vec(bounds), size, e.p])
+        given = column([span, coefficients, size, ca.vec(bounds), e.p])
         ode = {"t": local, "x": y, "p": given, "ode": span[1] * rates / size}
-        bolza.kept[key] = cvodes(ode, s, tol, 1.0 if len(sizes) > len(e.states) else 1e-4)
+        bolza.kept[key] = cvodes(ode, s, tol, 1.0 if width > len(e.states) else 1e-4)
     count = len(controls.breaks) - 1
-    shared = np.concatenate([numbers.lower, numbers.upper, sizes, inputs])
+    shared = np.concatenate([numbers.lower, numbers.upper, inputs])
+    scale = np.broadcast_to(sizes, (count, width))
+    coefficients = controls.coefficients.reshape(count, -1)
     parameters = np.hstack(
-        [
-            spans(controls.breaks),
-            controls.coefficients.reshape(count, -1),
-            np.tile(shared, (count, 1)),
-        ]
+        [spans(controls.breaks), coefficients, scale, np.tile(shared, (count, 1))]
     )
-    return sizes * run(bolza.kept[key], starts / sizes, parameters, chained=len(starts) < count)
+    scaled = run(bolza.kept[key], starts / sizes, parameters, chained=len(starts) < count)
+    return np.asarray(scale[:, None] * scaled)

@@ -17,6 +17,7 @@ from ocp.model.numbers import Numbers
 from ocp.model.problem import Problem
 from ocp.solution.trajectory import Trajectory, peaks_of
 
+_SAMPLES = np.array([0.0, 0.5, 1.0])
 NEGLIGIBLE = 1e-9  # a state this far below the largest is taken to be rounding
 
 
@@ -55,6 +56,19 @@ def costate_sizes(trajectory: Trajectory, sizes: Sizes) -> Array:
     peaks = peaks_of(trajectory.duals[0])
     worth = np.clip((peaks * sizes.states).max(), sizes.leverage, sizes.objective)
     return np.asarray(np.maximum(peaks, 1e-3 * worth / sizes.states))
+
+
+def local_sizes(trajectory: Trajectory, sizes: Sizes) -> Array:
+    """(intervals, states): the sizes, less where a state is small and yet worth much.
+
+    Ten first cases in a billion people decide when the epidemic comes.
+    """
+    if trajectory.costates is None:
+        return np.tile(sizes.states, (len(trajectory.breaks) - 1, 1))
+    x, lam = (
+        np.abs(c.local(_SAMPLES)).max(axis=1) for c in (trajectory.states, trajectory.costates)
+    )
+    return np.asarray(np.fmin(sizes.states, np.fmax(x, sizes.objective / np.fmax(lam, 1e-300))))
 
 
 def sizes_of(problem: Problem, trajectory: Trajectory) -> Sizes:
