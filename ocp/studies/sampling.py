@@ -294,7 +294,7 @@ def _input_warnings(
             )
         if spread is not None and 0 < value < 1 < column.max():
             found.append(
-                f"The range of {name} passes 1. If it is a share, give it a distribution of its own."
+                f"The range of {name} passes 1. If it is a share, give it a law of its own."
             )
     if design == "sobol" and len(x) & (len(x) - 1):
         found.append(

@@ -30,7 +30,7 @@ class Summary:
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """Quantiles at each time: `low` to `high` holds the middle 95%, the quartiles the middle 50%."""
+    """Quantiles at each time: `low` to `high` holds the middle 95%, and the quartiles half."""
 
     low: Array
     lower_quartile: Array
@@ -79,7 +79,7 @@ def bands(names: Sequence[str], rows: Sequence[Sample]) -> Named[Band]:
 def acceptability(
     rows: Sequence[Sample], willingness: Array | None, tol: float, definitions: Named[str]
 ) -> Acceptability | None:
-    """Net benefit is willingness·effect - cost. Strategies within the solver's error share a win."""
+    """Net benefit is willingness·effect - cost. Those within the solver's error share a win."""
     priced = [row for row in rows if row.costs]
     if not priced:
         return None

@@ -30,7 +30,7 @@ _NOMINAL: dict[str, Any] = {"color": "black", "linestyle": style.DASHES[1], "lin
 
 
 def draw(result: Uncertainty, axes: Any = None, show: str = "bands", names: Any = None) -> Figure:
-    """`show` is "bands" (of `names`, or of the controls and states), "indices" or "acceptability"."""
+    """`show` is "bands" (of `names`, or controls and states), "indices" or "acceptability"."""
     if show not in _SHOWS:
         raise ModelError(f"A sample cannot show {show!r}. {suggest(str(show), _SHOWS)}")
     if show == "bands":
