@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -66,6 +67,10 @@ def _by_column(
     return found
 
 
+def _same(target: Path, data: str) -> bool:
+    return os.path.exists(target) and os.path.exists(data) and target.samefile(data)
+
+
 @click.command()
 @takes_problem
 @click.argument("data")
@@ -126,8 +131,11 @@ def fit(
     """
     if write is not None:
         check_target(write, force)
-        if write.exists() and Path(data).exists() and write.samefile(data):
+        if _same(write, data):
             raise ModelError(f"--write {write}: that is the data. Choose another name.")
+    for name in ("estimates.csv", "residuals.csv") if output.folder else ():
+        if _same(Path(output.folder or "", name), data):
+            raise ModelError(f"--out would overwrite {data}. Choose another folder.")
     formulas = _observed(observe)
     result = ocp.fit(
         problem,
@@ -144,6 +152,11 @@ def fit(
     if write is not None:
         result.write(write, force)
         blocks.append(f"Wrote the fitted model to {write}")
+        if held := [name for name, entry in problem.controls.items() if entry.range is None]:
+            blocks.append(
+                f"It holds {', '.join(held)} constant, as the fit did. To optimise a control, "
+                f'give it a range again, as in --set "{held[0]}=[LOW,HIGH]".'
+            )
     if output.folder is not None:
         rows = [(name, e.value, e.low, e.high, e.note) for name, e in result.estimates.items()]
         write_csv(output.path("estimates.csv"), ("name", "value", "low", "high", "note"), rows)

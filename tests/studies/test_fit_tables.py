@@ -224,6 +224,25 @@ def test_a_file_is_replaced_only_when_asked(command, tmp_path):
     assert run(*command, "--estimate", "β", "--write", "data.csv", "--force").code == 2
 
 
+def test_the_results_never_replace_the_data(command, tmp_path):
+    (tmp_path / "data.csv").rename("residuals.csv")
+    done = run(*command[:2], "residuals.csv", *command[3:], "--estimate", "β", "--out", ".")
+    assert done.code == 2 and "would overwrite" in done.err
+
+
+def test_writing_a_held_control_says_how_to_free_it(command):
+    done = run(*command, "--estimate", "β", "--set", "u=0.5", "--write", "new.toml")
+    assert "It holds u constant" in done.out
+
+
+def test_what_the_reader_guessed_is_passed_on(command, tmp_path):
+    text = "day,ill,место\n1,3,здесь\n2,5,здесь\n3,7.1,здесь\n"
+    (tmp_path / "data.csv").write_bytes(text.encode("cp1251"))
+    arguments = (*command, "--estimate", "β", "--json")
+    assert "--encoding" in run(*arguments).json["notes"][-1]
+    assert run(*arguments, "--encoding", "cp1251", "--where", "место=здесь").json["notes"] == []
+
+
 def test_a_problem_from_python_can_be_written(tmp_path):
     problem = ocp.Problem(
         time={"end": 9}, parameters={"β": 1}, states={"x": 1}, dynamics={"x": lambda β: 2 * β}

@@ -139,7 +139,7 @@ def residual_notes(name: str, series: Series, share: float) -> list[str]:
         )
     if series.r_squared < 0 and series.loss == "least-squares":
         notes.append(f"The fitted model follows '{name}' less closely than a constant would.")
-    # Durbin and Watson's form: a large first or last residual would hide streaks from the plain one.
+    # Durbin and Watson's form: in the plain one, a large first or last residual hides streaks.
     lag = 1 - float(np.sum(np.diff(r) ** 2)) / (2 * squares)
     if len(r) >= 6 and lag > min(2.33 / math.sqrt(len(r)), 0.7):
         notes.append(

@@ -147,7 +147,7 @@ def _from_numbers(
     if origin is None and years and (own or known.max() > problem.numbers.end):
         raise ModelError(
             f"{place}: it holds calendar years, and the model starts at t = {start:g}. "
-            f"Say which year that is, as in --origin {known.min():g}."
+            f"Say which year its initial values are for, as in --origin {known.min():g}."
         )
     factor = _DAYS[own] / _DAYS[unit] if own and unit else 1.0
     t = factor * values if origin is None else start + factor * (values - origin)
