@@ -1,0 +1,41 @@
+"""The command `report`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+import ocp
+from ocp.cli.options import gives_output, number, takes_problem, tol_option
+from ocp.cli.output import Output
+from ocp.model.problem import Problem
+
+
+@click.command()
+@takes_problem
+@click.option(
+    "--method",
+    default="collocation",
+    metavar="M",
+    help="collocation (the default), shooting, sweep or bvp.",
+)
+@tol_option()
+@click.option("--starts", default=1, metavar="N", help="Try N starts and keep the best.")
+@click.option("--seed", default=0, metavar="S", help="The seed of those starts.")
+@click.option("--wtp", metavar="X", help="Name the best strategy at this willingness to pay.")
+@gives_output
+def report(problem: Problem, wtp: str | None, output: Output, **options: Any) -> int:
+    """Write the whole analysis of MODEL into --out: one HTML page, with its files beside it.
+
+    Exit 1 if no optimum was found or the check did not confirm it. The page is written even so.
+    """
+    if output.folder is None:
+        raise click.UsageError("A report needs a folder. Add --out DIR.")
+    price = None if wtp is None else number(wtp, "--wtp")
+    result = ocp.report(
+        problem, output.folder, wtp=price, figure_format=output.figure_format, **options
+    )
+    output.written += ["report.html", "figures/", "data/", "latex/", "repeat/"]
+    output.finish("report", [result.findings], vars(result) | {"page": str(result.page)})
+    return 0 if result.passed else 1
