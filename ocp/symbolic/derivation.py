@@ -104,7 +104,7 @@ class Deriver:
         )
         adjoints = Named((x, self.adjoint(i, x)) for i, x in enumerate(problem.states))
         ends = Named((x, self.transversality(x)) for x in problem.states)
-        laws = {u: law_of(system, u, self.proof.points) for u in problem.controls}
+        laws = {u: self.law_of(u) for u in problem.controls}
         slopes = Named((u, self.slope(i, u, laws[u])) for i, u in enumerate(laws))
         controls = Named((u, self.law(u, law)) for u, law in laws.items() if law.kind != "held")
         constraints = Named(
@@ -136,6 +136,9 @@ class Deriver:
             Named((u, law.kind) for u, law in laws.items()),
             *(constraints, free, tuple(section for section in sections if section.equations)),
         )
+
+    def law_of(self, u: str) -> Law:
+        return law_of(self.system, u, self.proof.points, self.proof.family)
 
     def convention(self) -> str:
         renamed = [

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import casadi as ca
 import sympy
 
-from ocp.model.batch import column, used
+from ocp.model.batch import Array, column, used
 from ocp.model.hamiltonian import Points
 from ocp.symbolic.calculus import partial, substituted
 from ocp.symbolic.conversion import choice, symbol, to_casadi
 from ocp.symbolic.gathering import product
+from ocp.symbolic.minimisers import Minimisers
+from ocp.symbolic.simplifying import multiplied_out, simplify
 from ocp.symbolic.system import System
 
 
@@ -31,7 +33,7 @@ class Law:
     cornered: bool = False
 
 
-def law_of(system: System, name: str, points: Points) -> Law:
+def law_of(system: System, name: str, points: Points, family: Array) -> Law:
     """The law of one control, the others being given. Signs are judged at `points`."""
     canonical, problem, calculus = system.canonical, system.problem, system.calculus
     e, u, sense = problem.equations, symbol(name), int(canonical.sense)
@@ -67,13 +69,12 @@ def law_of(system: System, name: str, points: Points) -> Law:
             proviso = sense * curvature if False in found else None
             return Law("explicit", slope, clipped(core), core, proviso)
 
-    rest, moving = opened.as_independent(u, as_Add=True)
-    weight, shape = sympy.factor_terms(moving).as_independent(u, as_Add=False)
-    rising = shape.is_Pow and shape.base == u and not shape.exp.has(u)
-    rising = rising and not cornered and problem.numbers.lower[i] >= 0
-    if rising and signs(weight) == signs(sense * shape.exp) == {True}:
-        core = sympy.Max(0, _quotient(system, -rest, weight), evaluate=False) ** (1 / shape.exp)
-        return Law("explicit", slope, clipped(core), core)
+    if not cornered and (core := _inverted(system, opened, u)) is not None:
+        # The inverse may be on another branch than the minimum.
+        minimisers = Minimisers(canonical, i, points, family, 0)
+        if minimisers.verdict(to_casadi(clipped(core), system.scope)) == "correct":
+            proviso = sense * curvature if minimisers.concave else None
+            return Law("explicit", slope, clipped(core), core, proviso)
 
     # u = clip(u - slope/a) states the first-order conditions for any a > 0. Where the cost has a
     # term a*u^2/2, u cancels, and the equation is the one that papers print.
@@ -87,6 +88,33 @@ def law_of(system: System, name: str, points: Points) -> Law:
         rest = slope - sympy.Add(*[term * u for term in sympy.Add.make_args(weight)])
         core = _quotient(system, -rest, weight)
     return Law("implicit", slope, clipped(core), core, cornered=cornered)
+
+
+def _inverted(system: System, slope: sympy.Expr, u: sympy.Symbol) -> sympy.Expr | None:
+    """The root of rest + weight*f(a + b*u), where f is a power, exp or log."""
+    terms = multiplied_out(slope, keep=lambda bracket: not bracket.has(u))
+    if terms is None:
+        return None
+    rest, moving = sympy.Add(*terms).as_independent(u, as_Add=True)
+    for form in (sympy.factor_terms(moving), simplify(moving)):
+        weight, shape = form.as_independent(u, as_Add=False)
+        if not (shape.is_Pow or isinstance(shape, sympy.exp | sympy.log)):
+            continue
+        inner, *exponent = shape.args
+        rise = partial(inner, u)
+        if rise == 0 or rise.has(u) or any(power.has(u) for power in exponent):
+            continue
+        level = _quotient(system, -rest, weight)
+        if isinstance(shape, sympy.log):
+            root = sympy.exp(level)
+        else:
+            level = sympy.Max(0, level, evaluate=False)
+            root = level ** (1 / shape.exp) if shape.is_Pow else sympy.log(level)
+        start = substituted(inner, {u: sympy.S.Zero})
+        if shape.is_Pow and shape.exp.is_even and start.could_extract_minus_sign():
+            start, rise = -start, -rise  # SymPy writes (1 - u)^2 as (u - 1)^2
+        return (root - start) / rise
+    return None
 
 
 def _favours_upper(slope: sympy.Expr, sense: int) -> sympy.Basic:

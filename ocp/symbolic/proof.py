@@ -21,7 +21,8 @@ class Proof:
 
     def __init__(self, system: System) -> None:
         bolza = system.problem.bolza
-        self.scope, self.points = system.scope, random_points(system.canonical, _POINTS, 0)[0]
+        self.scope = system.scope
+        self.points, self.family = random_points(system.canonical, _POINTS, 0)
         self.arguments = [*system.canonical.arguments, column([bolza.final, bolza.q])]
         integrals = np.random.default_rng(0).uniform(0.5, 2, (len(self.points.t), bolza.q.numel()))
         self.values = [*self.points, np.hstack([self.points.x[::-1], integrals])]

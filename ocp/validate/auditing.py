@@ -23,14 +23,13 @@ from ocp.solution.solution import check_tolerance
 from ocp.symbolic.canonical import Canonical, check_problem
 from ocp.symbolic.comparing import differs
 from ocp.symbolic.derivation import Deriver
-from ocp.symbolic.laws import law_of
+from ocp.symbolic.minimisers import Minimisers
 from ocp.symbolic.sampling import random_points
 from ocp.symbolic.system import System
 from ocp.validate.claimed_r0 import check_r0
 from ocp.validate.claims import Check, Claimed
 from ocp.validate.consequence import Cost, cost_of
 from ocp.validate.hints import FLIPPED, Hints
-from ocp.validate.minimisers import Minimisers
 
 POINTS = 600
 
@@ -226,13 +225,14 @@ class _Auditor:
                 f"Checked where the Hamiltonian is {shape} in {control}; it is not so everywhere."
             )
         with suppress(Error, FormulaError):
-            law = law_of(self.deriver.system, control, self.deriver.proof.points)
+            law = self.deriver.law_of(control)
             self.deriver.slope(i, control, law)  # which proves it
             right = self.deriver.law(control, law)
             if status == "wrong":
                 hint = self.hints.law(control, self.reader.written(formula), law, minimisers)
         if status == "wrong" and not hint:
-            points = minimisers.alone.take(minimisers.misses(claim, minimisers.alone))
+            points = minimisers.points_for(claim)
+            points = points.take(minimisers.misses(claim, points))
             hint = _at_a_point(minimisers.values(claim, points)[0], points.u[0, i])
         return Check("wrong" if status == "vacuous" else status, hint, str(formula), right)
 

@@ -10,11 +10,11 @@ from ocp.model.hamiltonian import Points
 from ocp.symbolic.calculus import Calculus, substituted
 from ocp.symbolic.conversion import symbol, to_casadi
 from ocp.symbolic.laws import Law
+from ocp.symbolic.minimisers import Minimisers
 from ocp.symbolic.printing import to_text
 from ocp.symbolic.sampling import ORDER_ONE
 from ocp.symbolic.simplifying import multiplied_out
 from ocp.symbolic.system import System
-from ocp.validate.minimisers import Minimisers
 from ocp.validate.slips import Probe, find_slip
 from ocp.validate.terms import Causes, TermByTerm
 

@@ -112,7 +112,7 @@ def _edits(
         yield from ((part * name, value * values, 4) for name, values in known.items())
         yield from ((part / name, value / values, 5) for name, values in known.items())
         yield from ((2 * part, 2 * value, 4), (part / 2, value / 2, 4))
-    if inside and part.is_Add:
+    if inside and (part.is_Add or (part.is_Symbol and whole.is_Mul)):
         for sign in (1, -1):
             yield from ((part + sign * n, value + sign * v, 6) for n, v in known.items())
     yield part, value, 7  # so that there is always one
@@ -121,7 +121,7 @@ def _edits(
 def _sentence(
     claim: sympy.Expr, whole: sympy.Expr, part: sympy.Expr, new: sympy.Expr, write: Writer
 ) -> str:
-    place = "" if whole in (claim, part) else f" in {write(whole)}"
+    place = "" if whole in (claim, part, -part) else f" in {write(whole)}"
     if new == -part:
         return f"The sign of the term {write(part)}{place} is flipped."
     if new == 0:
@@ -134,7 +134,7 @@ def _sentence(
         if whole.is_Add and whole != claim and size(whole) <= 6:
             return f"It has {write(whole)} for {write(_with(whole, part, new))}."
         return f"It has {write(part)} for {write(new)}{place}."
-    if part.is_Add and (new - part).count_ops() <= 2 and size(new / part) > 3:
-        return f"It has {write(part)} for {write(new)}."
+    if new.is_Add and part != claim and not whole.is_Add:
+        return f"A term is missing: it has {write(part)} for {write(new)}{place * part.is_Symbol}."
     subject = "It" if part == claim else f"The term {write(part)}"
     return f"{subject} lacks the factor {write(new / part)}."

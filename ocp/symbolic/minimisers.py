@@ -47,30 +47,44 @@ class Minimisers:
         self.convex, self.concave = bool((curvature > 0).any()), bool((curvature < 0).any())
 
     def verdict(self, law: ca.SX) -> str:
-        """ "correct", "wrong", "vacuous" if it holds of other controls too, or "inconclusive"."""
-        if len(self.alone.t) < FEWEST:
+        """One of "correct", "wrong", "vacuous" (it holds too widely) and "inconclusive"."""
+        if len(self.points_for(law).t) < FEWEST:
             return "inconclusive"
         # A law may have been solved together with those of the other controls.
-        if self.misses(law, self.alone).any() and (
+        if self.misses(law, self.points_for(law)).any() and (
             not self.coupled
             or len(self.together.t) < 4 * FEWEST
             or self.misses(law, self.together).any()
         ):
             return "wrong"
-        return "vacuous" if used(law, self.u[self.i]).any() and self._vacuous(law) else "correct"
+        return "vacuous" if self._is_implicit(law) and self._vacuous(law) else "correct"
+
+    def points_for(self, law: ca.SX) -> Points:
+        """Where the law must hold. If H falls without limit, an equation can still be checked."""
+        if len(self.alone.t) >= FEWEST or not self._is_implicit(law):
+            return self.alone
+        slope, terms, _ = self._terms(self.aimed)
+        return self.aimed.take(np.abs(slope) < 1e-13 * terms)
 
     @cached_property
     def alone(self) -> Points:
         """This control is optimal, whatever the others are."""
-        own = np.arange(self.u.numel()) == self.i
-        found = self._minimised(own, whole=True)
-        # H may fall without limit, as a cube does; a local minimum is then all there is.
-        return found if len(found.t) >= FEWEST else self._minimised(own, whole=False)
+        points, own = self.aimed, np.arange(self.u.numel()) == self.i
+        (lower, upper), size = self._range(*points), self._size(points)
+        best, least = points.u, self._h(*points)[0]
+        least = least - 1e-12 * np.abs(least)
+        for share in np.linspace(0, 1, 25):
+            far = points.u + size * np.sinh(16 * (share - 0.5)) / 4
+            level = np.where(np.isfinite(upper - lower), lower + share * (upper - lower), far)
+            trial = np.where(own, np.clip(level, lower, upper), points.u)
+            value = self._h(*points._replace(u=trial))[0]
+            best, least = np.where(value < least, trial, best), np.fmin(value, least)
+        return self._minimised(points._replace(u=best), own)
 
     @cached_property
     def together(self) -> Points:
         """All controls are optimal."""
-        points = self._minimised(np.ones(self.u.numel(), dtype=bool), whole=True)
+        points = self._minimised(self.aimed, np.ones(self.u.numel(), dtype=bool))
         slopes, hessian = self._joint(*points)
         (lower, upper), count = self._range(*points), self.u.numel()
         hessian, size = hessian.reshape(-1, count, count), self._size(points)
@@ -98,10 +112,22 @@ class Minimisers:
         as_good = (gap > 0.01 * size) & (lower <= claimed) & (claimed <= upper)
         as_good &= found <= best + 1e-13 * np.abs(best) + 1e-12 * size * self._terms(points)[1]
         missed = ~((gap <= _TOLERANCE * size) | as_good)
+        if self._is_implicit(law):
+            # An equation may be steep in the control, so it is enough that it has a root close by.
+            sides = []
+            for step in (-_TOLERANCE, _TOLERANCE):
+                other[:, i] = np.clip(points.u[:, i] + step * size, lower, upper)
+                sides.append(self.values(law, points._replace(u=other)) - other[:, i])
+            missed &= ~(
+                (sides[0] * sides[1] < 0) & (lower < points.u[:, i]) & (points.u[:, i] < upper)
+            )
         # An equal form may divide by a parameter that is 0 in the file.
         zero = self.canonical.problem.numbers.inputs == 0
         filed = (points.p[:, zero] == 0).any(axis=1)
         return np.asarray(missed & ~filed if (~filed).sum() >= 4 * FEWEST else missed)
+
+    def _is_implicit(self, law: ca.SX) -> bool:
+        return bool(used(law, self.u[self.i]).any())
 
     def _vacuous(self, law: ca.SX) -> bool:
         points, i = self.random.take(self.family == ORDER_ONE), self.i
@@ -153,15 +179,15 @@ class Minimisers:
         moved = lam + direction * miss / (direction * by_costates).sum(axis=1, keepdims=True)
         return points._replace(lam=np.where(np.isfinite(moved), moved, points.lam))
 
-    def _minimised(self, free: Array, whole: bool) -> Points:
-        """The aimed points with the `free` controls optimal, where that is beyond doubt."""
-        canonical, points, i = self.canonical, self.aimed, self.i
+    def _minimised(self, points: Points, free: Array) -> Points:
+        """The points with the `free` controls optimal, where that is beyond doubt."""
+        canonical, i = self.canonical, self.i
         lower, upper = (np.where(free, bound, points.u) for bound in self._range(*points))
         core = points._replace(
             lam=canonical.sense * points.lam, m=canonical.batch(canonical.core_m)(*points)[0]
         )
         size = np.median(self._size(points), axis=0)
-        points = points._replace(u=canonical.core.minimise(core, lower, upper, size, whole))
+        points = points._replace(u=canonical.core.minimise(core, lower, upper, size, free.all()))
         u, (slope, terms, curvature) = points.u[:, i], self._terms(points)
         margin = 1e-2 * _TOLERANCE * self._size(points)[:, i] * curvature
         stationary = np.abs(slope) + 1e-14 * terms < margin
