@@ -18,6 +18,7 @@ from ocp.model.batch import Array, Batch, call
 from ocp.model.disease_free import disease_free, flow_of
 from ocp.model.infection import counters, held_controls, infection_of
 from ocp.model.problem import Problem
+from ocp.solution.integration import silenced
 
 STABLE, UNSTABLE, MARGINAL = "stable", "unstable", "marginal"
 _ZERO = 1e-11  # an eigenvalue this small beside the largest counts as 0
@@ -121,7 +122,7 @@ class Autonomous:
         course, size = [x], float(self.scale.max())
         diagonal = np.abs(np.diag(self.rates(x[None, self.live])[1][0]))
         fastest = diagonal[np.isfinite(diagonal)].max(initial=0.0) or 1.0
-        with suppress(RuntimeError):
+        with suppress(RuntimeError), silenced():
             for stage in range(26):
                 (x,) = call(self._flow, x, [self.value, not healthy, size, 3**stage / fastest])
                 if not np.isfinite(x).all():
@@ -138,6 +139,17 @@ class Autonomous:
         rng = np.random.default_rng(0)
         y = self.scale * 10 ** rng.uniform(-2, 1, (count, len(self.live)))
         return y, (self.value or 0.1) * rng.uniform(0.8, 1.0, count)
+
+    def reachable(self, y: Array) -> bool:
+        """False if the states are fractions that keep the sum 1, and y has another sum."""
+        return abs(y.sum() - 1) < 1e-6 or not self._fractions
+
+    @cached_property
+    def _fractions(self) -> bool:
+        y, q = self.scattered(8)
+        f = self.rates(y / y.sum(axis=1, keepdims=True), q)[0]
+        kept = (np.abs(f.sum(axis=1)) <= 1e-12 * np.abs(f).sum(axis=1)).all()
+        return bool(kept and abs(self.problem.numbers.initial[self.live].sum() - 1) < 1e-9)
 
     def _conserved(self) -> tuple[Array, list[int]]:
         size = len(self.live)

@@ -41,7 +41,7 @@ class Branch:
 
 @dataclass(frozen=True)
 class Turn:
-    """A point of an endemic branch. `kind` is "fold", "Hopf" or "branch point"."""
+    """A point of an endemic branch. `kind` is "fold", "Hopf", "branch point" or "corner"."""
 
     kind: str
     value: float
@@ -125,7 +125,7 @@ def bifurcation(problem: Problem, parameter: str, span: Any = None) -> Bifurcati
     if further:
         notes.append(f"R0 is also 1 at {name} = {', '.join(f'{q:.6g}' for q in further[:5])}.")
     if not all(trace.finished for trace in traces):
-        notes.append("A branch could not be followed to its end: a rate may have a corner there.")
+        notes.append("A branch could not be followed to its end: a rate may jump there.")
     if found.a == 0:
         notes.append("As a = 0, the direction is read from the branch itself.")
     return Bifurcation(
@@ -224,8 +224,8 @@ def _with_others(
     system, traces = tracer.system, [first]
     for q in dict.fromkeys(values):
         for y in search(system, _STARTS, 0, q):
-            eigenvalues = system.eigenvalues(y, q)
-            if not (y[system.infected].any() and len(eigenvalues) and eigenvalues.all()):
+            isolated = system.eigenvalues(y, q).all()
+            if not (y[system.infected].any() and isolated and system.reachable(y)):
                 continue
             known = [
                 tracer.at(a, b, q)
@@ -233,9 +233,11 @@ def _with_others(
                 for a, b in pairwise(trace.points)
                 if a[-1] != b[-1] and (a[-1] - q) * (b[-1] - q) <= 0
             ]
-            if among(system, y, [point[:-1] for point in known if point is not None]):
-                continue
             point, along = np.append(y, q), np.eye(len(y) + 1)[-1]
+            ends = np.array([trace.points[k] for trace in traces for k in (0, -1)])
+            at_an_end = np.abs((ends - point) / tracer.sizes(point)).max(axis=1).min() < 1e-6
+            if at_an_end or among(system, y, [p[:-1] for p in known if p is not None]):
+                continue
             trace = tracer.trace(point, along, lambda _: np.array(span))
             if not trace.closed:
                 back = tracer.trace(point, -along, lambda _: np.array(span))

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from graphlib import TopologicalSorter
-from itertools import combinations
 
 import casadi as ca
 import numpy as np
 import sympy
 
+from ocp.epidemic.radius import radius, small
 from ocp.errors import ModelError
 from ocp.model.disease_free import settling_of
 from ocp.model.formula import FormulaError
@@ -23,7 +23,7 @@ from ocp.symbolic.printing import to_latex, to_text
 from ocp.symbolic.simplifying import simplify, size
 
 _MOST_INFECTED, _MOST_OTHERS, _MOST_NODES = 16, 10, 3000
-_MOST_WORK, _MOST_SHOWN = 4000, 250  # names and numbers in a formula
+_MOST_SHOWN = 250  # names and numbers in a formula
 
 Values = dict[sympy.Expr, sympy.Expr]
 
@@ -42,13 +42,14 @@ def closed_form(problem: Problem, found: Generation) -> ClosedForm | None:
     infection = infection_of(problem)
     if len(infection.infected) > _MOST_INFECTED or ca.n_nodes(infection.f) > _MOST_NODES:
         return None
-    checks = [(problem, found), *_nearby(problem)]
+    checks, now = [(problem, found), *_nearby(problem)], _values(problem, found)
     with suppress(FormulaError):
         model = _Model(problem)
         for values, note in model.disease_free_states(found):
             # What SymPy raises for 0/0, or for a comparison with it.
             with suppress(FormulaError, TypeError, ValueError, ZeroDivisionError):
-                formula = _radius(*(_entries(m, values) for m in (model.F, model.V)))
+                f, v = (_entries(m, values, now) for m in (model.F, model.V))
+                formula = radius(f, v, now)
                 if size(formula) <= _MOST_SHOWN and all(_gives(formula, *c) for c in checks):
                     left = [n for n in problem.states if symbol(n) in formula.free_symbols]
                     if left:
@@ -73,10 +74,10 @@ class _Model:
             if name in assumed or assumed.intersection(needs.get(name, ())):
                 assumed.add(name)
             if name in assumed or name in tables.definitions:
-                scope[name] = _small(to_sympy(entries[name].formula, scope))
+                scope[name] = small(to_sympy(entries[name].formula, scope))
 
         self.x = [symbol(name) for name in tables.states]
-        rates = [_small(to_sympy(entry.formula, scope)) for entry in tables.dynamics.values()]
+        rates = [small(to_sympy(entry.formula, scope)) for entry in tables.dynamics.values()]
         z, terms = [symbol(name) for name in epidemic.infected], epidemic.new_infections
         new = sympy.Matrix(
             [to_sympy(terms[n].formula, scope) if n in terms else 0 for n in epidemic.infected]
@@ -113,7 +114,7 @@ class _Model:
             for total in a.T.nullspace(iszerofunc=_is_zero):
                 a, b = a.col_join(total.T), b.col_join(total.T * start)
         (solved,) = sympy.linsolve((a, b), self.y)
-        return {y: simplify(_small(value)) for y, value in zip(self.y, solved, strict=True)}
+        return {y: simplify(small(value)) for y, value in zip(self.y, solved, strict=True)}
 
     def _start(self, found: Generation) -> list[sympy.Expr]:
         scope, states = dict(self.scope), self.problem.states
@@ -132,70 +133,13 @@ class _Model:
 
 
 def _is_zero(expr: sympy.Expr) -> bool:
-    return bool(simplify(_small(expr)) == 0)
+    return bool(simplify(small(expr)) == 0)
 
 
-def _small(expr: sympy.Expr) -> sympy.Expr:
-    if size(expr) > _MOST_WORK:
-        raise FormulaError("too large")
-    return expr
-
-
-def _entries(matrix: sympy.Matrix, values: Values) -> sympy.Matrix:
-    return matrix.xreplace(values).applyfunc(lambda entry: simplify(_small(entry)))
-
-
-def _radius(f: sympy.Matrix, v: sympy.Matrix) -> sympy.Expr:
-    """The largest of the strains' spectral radii, each a block of F V⁻¹ of rank 1 or 2."""
-    rng = np.random.default_rng(0)
-    names = sorted(f.free_symbols | v.free_symbols, key=str)
-    point = {name: sympy.Float(rng.uniform(0.1, 0.4)) for name in names}
-    f_at, v_at = (np.array(m.xreplace(point), dtype=float) for m in (f, v))
-    # Sums such as mu + gamma are hidden, so that they come out as they were typed.
-    hidden: Values = {}
-
-    def hide(entry: sympy.Expr) -> sympy.Expr:
-        if entry.is_Mul or entry.is_Pow:
-            return entry.func(*map(hide, entry.args))
-        if entry.is_Add and all(term.could_extract_minus_sign() for term in entry.args):
-            return -hide(-entry)
-        return hidden.setdefault(entry, sympy.Dummy()) if entry.args else entry
-
-    f, v = f.applyfunc(hide), v.applyfunc(hide)
-    born = [i for i in range(f.rows) if any(entry != 0 for entry in f.row(i))]
-    if not born:
-        return sympy.S.Zero
-    stay = v.LUsolve(sympy.eye(v.rows)[:, born], iszerofunc=lambda e: _small(e) == 0)
-    k = sympy.Matrix(
-        len(born),
-        len(born),
-        lambda i, j: sum(simplify(_small(f[born[i], n] * stay[n, j])) for n in range(f.rows)),
-    )
-    k_at = (f_at @ np.linalg.inv(v_at))[np.ix_(born, born)]
-    radii = []
-    for block in k.strongly_connected_components():
-        part, numbers = k[block, block], k_at[np.ix_(block, block)]
-        rank = np.linalg.matrix_rank(numbers, 1e-11 * np.abs(numbers).max())
-        if rank > 2:
-            raise FormulaError("no closed form")
-        radii.append(_root(part, int(rank)))
-    shown = {dummy: entry for entry, dummy in hidden.items()}
-    radii = [radius.xreplace(shown) for radius in radii if radius != 0] or [sympy.S.Zero]
-    return sympy.Max(*radii, evaluate=False) if len(set(radii)) > 1 else radii[0]
-
-
-def _root(k: sympy.Matrix, rank: int) -> sympy.Expr:
-    trace = sympy.factor_terms(_small(k.trace()))
-    if rank < 2:
-        return trace
-    pairs = list(combinations(range(k.rows), 2))
-    cycles = sum(k[i, j] * k[j, i] for i, j in pairs)
-    if trace == 0:
-        return sympy.sqrt(sympy.factor_terms(_small(cycles)), evaluate=False)
-    square = trace**2 - 4 * sum(k[i, i] * k[j, j] for i, j in pairs)
-    if k.rows == 2:
-        square = (k[0, 0] - k[1, 1]) ** 2
-    return trace / 2 + sympy.sqrt(square + 4 * cycles) / 2
+def _entries(matrix: sympy.Matrix, values: Values, now: dict[sympy.Expr, float]) -> sympy.Matrix:
+    """At the disease-free state. The slope of min(I, capacity) is that of the side it is on."""
+    sides = {step: step.subs(now) for step in matrix.atoms(sympy.Heaviside, sympy.sign)}
+    return matrix.xreplace(sides).xreplace(values).applyfunc(lambda entry: simplify(small(entry)))
 
 
 def _nearby(problem: Problem) -> list[tuple[Problem, Generation]]:

@@ -14,7 +14,7 @@ from ocp.epidemic.autonomous import STABLE, Autonomous, stability
 from ocp.epidemic.roots import deflated
 from ocp.model.batch import Array
 
-FOLD, HOPF, CROSSING = "fold", "Hopf", "branch point"
+FOLD, HOPF, CROSSING, CORNER = "fold", "Hopf", "branch point", "corner"
 FIRST_STEP, _LONGEST, _SHORTEST, _MOST_STEPS = 1e-5, 0.04, 1e-9, 3000
 
 
@@ -49,9 +49,18 @@ class Tracer:
                     step /= 2
                     continue
                 # Either the branch leaves the region here, or it has a corner.
-                ahead = point + 1e-5 * tangent
-                trace.finished = bool((ahead[:-1] < -1e-9 * self.floor[:-1]).any())
-                return trace
+                outside = bool(((point + 1e-5 * tangent)[:-1] < -1e-9 * self.floor[:-1]).any())
+                if outside or (after := self._past_corner(point, tangent)) is None:
+                    trace.finished = outside
+                    return trace
+                turned, step = self.tangent(after, after - point), FIRST_STEP
+                if tangent[-1] * turned[-1] < 0:
+                    trace.events.append((FOLD, point))
+                elif self.stable(point) != self.stable(after):
+                    trace.events.append((CORNER, point))
+                trace.points.append(after)
+                point, tangent = after, turned
+                continue
             low, high = limits(point)
             if leaves := not low <= after[-1] <= high:
                 after = self.at(point, after, float(np.clip(after[-1], low, high)))
@@ -111,6 +120,17 @@ class Tracer:
     def stable(self, point: Array) -> bool:
         """Whether the equilibrium at this point is stable."""
         return stability(self.system.eigenvalues(point[:-1], point[-1])) == STABLE
+
+    def _past_corner(self, point: Array, tangent: Array) -> Array | None:
+        """A point just beyond a corner, as of min(I, capacity), however the branch turns there."""
+        sizes = self.sizes(point)
+        for moving in (self.system.infected, slice(None), [-1]):
+            normal = np.zeros(len(point))
+            normal[moving] = (tangent / sizes**2)[moving]
+            after = self.corrected(point + 1e-6 * tangent, normal)
+            if after is not None and np.linalg.norm((after - point) / sizes) < 1e-3:
+                return after
+        return None
 
     def _linearised(self, point: Array, normal: Array) -> tuple[Array, Array]:
         y, infected = point[None, :-1], self.system.infected

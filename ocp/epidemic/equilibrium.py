@@ -100,10 +100,10 @@ def equilibria(problem: Problem, *, starts: int = 400, seed: int = 0) -> Equilib
         states = sorted(_states(system, starts, seed), key=lambda x: _burden(system, x))
         found = tuple(_described(system, chain, x) for x in states)
     notes = [*settings_notes(problem, assumed=False), *system_notes(system)]
-    if off := _off_the_simplex(system, states):
+    if off := [str(k) for k, x in enumerate(states, 1) if not system.reachable(x[system.live])]:
         notes.append(
-            f"The states are fractions that keep the sum 1. They sum to {off} at an equilibrium "
-            "listed here, which the model therefore cannot reach."
+            "The states are fractions that keep the sum 1. They have another sum at equilibrium "
+            f"{', '.join(off)}, which the model therefore cannot reach."
         )
     if any((one.eigenvalues == 0).any() for one in found):
         notes.append(
@@ -185,16 +185,6 @@ def _moves(system: Autonomous, chain: Chain, x: Array) -> Array:
     push[system.pivots] = system.laws @ chain.slopes(e.initial[live, 0]) @ chain.inputs
     moves = -np.linalg.solve(system.balance(x[None, live])[1][0, :, :-1], push)
     return np.where(broken[1:].any(axis=(0, 1)), np.nan, moves)
-
-
-def _off_the_simplex(system: Autonomous, states: list[Array]) -> str:
-    """The sums other than 1, in a model that starts at the sum 1 and stays there."""
-    y = system.scattered(8)[0]
-    f = system.rates(y / y.sum(axis=1, keepdims=True))[0]
-    kept = (np.abs(f.sum(axis=1)) <= 1e-12 * np.abs(f).sum(axis=1)).all()
-    first, *sums = (x[system.live].sum() for x in [system.problem.numbers.initial, *states])
-    off = [f"{total:.4g}" for total in sums if abs(total - 1) > 1e-6]
-    return ", ".join(off) if kept and abs(first - 1) < 1e-9 else ""
 
 
 def _why_none_is_free(system: Autonomous) -> str:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp.epidemic.autonomous import Autonomous
+from ocp.epidemic.autonomous import UNSTABLE, Autonomous, stability
 from ocp.epidemic.centre_manifold import resting_state
 from ocp.epidemic.r0_indices import dominant_vectors
 from ocp.epidemic.region import Population, populations, sample
@@ -37,10 +37,10 @@ class Condition:
 
     @property
     def finding(self) -> str:
-        """The outcome in words."""
+        """The counterexample, or that none was found, in words."""
         if self.counterexample is None:
-            return f"no counterexample: none found in {self.samples:,} samples"
-        return f"fails at {listed(self.counterexample)}"
+            return f"none found in {self.samples:,} samples"
+        return listed(self.counterexample)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +75,7 @@ class GlobalStability(Printed):
             self.reason,
             f"L = {self.function}",
             f"region: {', '.join(self.region)}",
-            *(f"{c.statement}: {c.finding}" for c in self.conditions.values()),
+            *(f"counterexample to '{c.statement}': {c.finding}" for c in self.conditions.values()),
         ]
         return "\n  ".join([*lines, *self.notes])
 
@@ -105,6 +105,8 @@ def global_stability(problem: Problem, *, samples: int = 20_000, seed: int = 0) 
 
     if found.r0 > 1 + _ROUNDING:
         verdict, reason = "unstable", f"R0 = {found.r0:.6g} is above 1."
+    elif found.r0 < 1 - _ROUNDING and stability(system.eigenvalues(free)) == UNSTABLE:
+        verdict, reason = "unstable", "The state is unstable even without infection."
     elif endemic:
         verdict, where = "not globally stable", listed(named(system.names, endemic[0]))
         reason = f"R0 = {found.r0:.6g}, but there is an endemic equilibrium at {where}."
@@ -112,6 +114,10 @@ def global_stability(problem: Problem, *, samples: int = 20_000, seed: int = 0) 
         verdict = "no counterexample"
         reason = f"R0 = {found.r0:.6g}, and sufficient conditions hold at every sample."
         reason += " That is evidence, and no proof."
+    elif enough and "invariance" in holds:
+        verdict = "undecided"
+        reason = f"R0 = {found.r0:.6g}, and at every sample the conditions hold under which the "
+        reason += "infection dies out. But the uninfected need not return to this state."
     else:
         verdict = "undecided"
         reason = f"R0 = {found.r0:.6g}, and no endemic equilibrium was found, but the conditions "

@@ -15,6 +15,7 @@ from ocp.model.disease_free import DiseaseFree, settling_of
 from ocp.model.infection import held_controls, infection_of
 from ocp.model.next_generation import Generation, next_generation
 from ocp.model.problem import Problem
+from ocp.solution.integration import silenced
 
 _TIED = 1e-7
 
@@ -85,7 +86,8 @@ def _state_slopes(chain: Chain, free: DiseaseFree) -> Array:
     try:
         forward = model.flow.forward(len(chain.names))
         nominal = np.zeros(forward.nnz_in(2))
-        (ends,) = call(forward, *given, nominal, *(seed.T for seed in seeds))
+        with silenced():
+            (ends,) = call(forward, *given, nominal, *(seed.T for seed in seeds))
     except RuntimeError:
         raise SolveError(
             "The disease-free state could not be differentiated along the way to it. "

@@ -35,6 +35,8 @@ def populations(system: Autonomous, free: DiseaseFree) -> list[Population]:
     """Members are positions among the live states."""
     y, groups = free.state[system.live], _groups(system, free)
     totals = np.array([y[group].sum() for group in groups])
+    for k in np.flatnonzero(totals == 0):
+        totals[k] = _room(system, free.state, groups[k])
     # What only the infected make, such as a pathogen in water, is bounded by the most they can.
     slopes = np.nan_to_num(system.rates(y[None])[1][0, :, :-1])
     for _ in groups:
@@ -69,6 +71,30 @@ def sample(region: list[Population], free: Array, count: int, rng: np.random.Gen
         y[:, population.members] = population.total * shares
     closeness = np.where(rng.random((count, 1)) < 0.3, 10 ** rng.uniform(-4, 0, (count, 1)), 1.0)
     return np.asarray(free + closeness * (y - free))
+
+
+def _room(system: Autonomous, free: Array, group: list[int]) -> float:
+    """For a model that writes N - I for the susceptible: the total at which they run out."""
+    problem, members = system.problem, np.array(system.live)[group]
+    infection, size = infection_of(problem), system.scale.max()
+    rows = np.isin(infection.infected, members)
+
+    def infects(total: float) -> bool:
+        x = free.copy()
+        x[infection.infected] = 1e-9 * size
+        x[members] = total / len(group)
+        new = infection.flows([x], held_controls(problem), problem.numbers.inputs)[1][0]
+        return bool(new[rows].sum() > 0)
+
+    low, high = 1e-9 * size, 1e12 * size
+    if not infects(low):
+        return 0.0
+    if infects(high):
+        return float(system.scale[group].sum())
+    for _ in range(60):
+        middle = np.sqrt(low * high)
+        low, high = (middle, high) if infects(middle) else (low, middle)
+    return float(low)
 
 
 def _groups(system: Autonomous, free: DiseaseFree) -> list[list[int]]:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from contextlib import redirect_stderr
 from dataclasses import dataclass
 from functools import cached_property
+from io import StringIO
 
 import casadi as ca
 import numpy as np
@@ -167,7 +169,8 @@ def _settle(problem: Problem, model: Settling, y: Array, constants: Array) -> tu
     for stage in range(_STAGES):
         duration = 10.0**stage / fastest
         try:
-            (after,) = call(model.flow, y, [*constants, size, duration])
+            with redirect_stderr(StringIO()):  # where CasADi lists the inputs of a failed call
+                (after,) = call(model.flow, y, [*constants, size, duration])
         except RuntimeError:
             break
         change, y, elapsed = np.abs(after - y), after, elapsed + duration

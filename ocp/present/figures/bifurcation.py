@@ -17,7 +17,7 @@ _LOOKS: dict[bool, dict[str, Any]] = {
     True: {"color": style.COLOURS[0], "label": "Stable"},
     False: {"color": style.COLOURS[1], "linestyle": style.DASHES[1], "label": "Not stable"},
 }
-_MARKERS = {"fold": "o", "Hopf": "s", "branch point": "D"}
+_MARKERS = {"fold": "o", "Hopf": "s", "branch point": "D", "corner": "^"}
 
 
 def draw(

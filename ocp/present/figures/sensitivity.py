@@ -21,13 +21,14 @@ def draw(result: Sensitivity, axes: Any = None) -> Figure:
     colours = [COLOURS[1] if index > 0 else COLOURS[0] for index in shown.values()]
     bars = ax.barh(range(len(shown)), list(shown.values()), color=colours, height=0.7)
     ax.bar_label(bars, [f"{i:+.3g}".replace("-", "−") for i in shown.values()], padding=3, size=8)
-    ax.set_yticks(range(len(shown)), [symbol(name) for name in shown])
+    labels = ["initial " * (name in result.problem.states) + symbol(name) for name in shown]
+    ax.set_yticks(range(len(shown)), labels)
     ax.axvline(0, color="black", linewidth=0.7)
     low, high = min([0, *shown.values()]), max([0, *shown.values()])
     room = 0.22 * (high - low or 1)
     ax.set(xlim=(low - room * (low < 0), high + room), ylim=(max(len(shown), 1) - 0.4, -0.6))
     subject = "$R_0$" if result.of == "r0" else literal(result.subject)
     part = f": the {_MOST_BARS} largest" * (len(ranked) > _MOST_BARS)
-    ax.set_title(f"Sensitivity of {subject} ({result.value:.4g}){part}")
+    ax.set_title(f"Sensitivity of {subject} ({result.value:.6g}){part}")
     ax.set_xlabel("Per cent change for a 1% rise" if shown else "No index is defined and not 0")
     return figure

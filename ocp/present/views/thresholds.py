@@ -32,8 +32,9 @@ def _index(value: float) -> float | str:
 def _indices_table(problem: Problem, indices: Mapping[str, float], subject: str) -> Table:
     moving = [name for name, index in indices.items() if index != 0]
     moving.sort(key=lambda name: -round(abs(np.nan_to_num(indices[name])), 9))
-    labelled = any(problem[name].label for name in moving)
-    rows = [[name, _index(indices[name]), *[problem[name].label] * labelled] for name in moving]
+    labels = {n: "Initial value" if n in problem.states else problem[n].label for n in moving}
+    labelled = any(labels.values())
+    rows = [[name, _index(indices[name]), *[labels[name]] * labelled] for name in moving]
     title = f"Sensitivity indices: the per cent change in {subject} for a 1% rise"
     return Table(["Name", "Index", *[""] * labelled], rows, title)
 
@@ -167,13 +168,11 @@ def stability_blocks(result: GlobalStability) -> list[Block]:
         ("Reason", result.reason),
         ("Region", ", ".join(result.region)),
         ("Function", f"L = {result.function}"),
-        *(
-            (name.capitalize(), f'"{condition.statement}": {condition.finding}')
-            for name, condition in result.conditions.items()
-        ),
     ]
+    tests = [(condition.statement, condition.finding) for condition in result.conditions.values()]
     title = f"Global stability of the disease-free state: {result.verdict}"
-    return [Table((), rows, title), "\n".join(result.notes)]
+    counterexamples = Table(["Condition", "Counterexample"], tests)
+    return [Table((), rows, title), counterexamples, "\n".join(result.notes)]
 
 
 def stability_data(result: GlobalStability) -> dict[str, Any]:
