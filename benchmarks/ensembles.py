@@ -2,8 +2,9 @@
 
     python benchmarks/ensembles.py [--tiny] [--out DIR]
 
-Every parameter of `south_africa` is sampled within ±20%. Each run has a fresh process, and its
-time covers the whole call: starting workers, solving, storing rows and summarising.
+Every parameter of `south_africa` is sampled. Each run has a fresh process, and its time covers the
+whole call: starting workers, solving, storing rows and summarising. Memory is followed in the timed
+run on two cores, whose meshes vary, and in a run of ten times as many samples that solve quickly.
 """
 
 from __future__ import annotations
@@ -29,11 +30,12 @@ from ocp import progress
 from ocp.files import write_text
 
 MB = 1e6
-TOL = 1e-6
-MEMORY_TOL = 1e-3  # a row is as large at any tolerance, and this one halves the wait
+TIMED = {"spread": 0.2, "tol": 1e-4}
+# Samples near the nominal values need few iterations, and their curves take as much room.
+LONG = {"spread": 0.01, "tol": 1e-3, "strategies": False}
 
 
-def run(samples: int, workers: int, tol: float) -> dict:
+def run(samples: int, workers: int, settings: dict) -> dict:
     """One study, with the resident memory of its processes as the rows come in."""
     trace, every = [], max(1, samples // 50)
 
@@ -48,22 +50,18 @@ def run(samples: int, workers: int, tol: float) -> dict:
     began = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder, progress.listening(listen):
         result = ocp.uncertainty(
-            ocp.load("south_africa"),
-            spread=0.2,
-            samples=samples,
-            workers=workers,
-            tol=tol,
-            out=folder,
+            ocp.load("south_africa"), samples=samples, workers=workers, out=folder, **settings
         )
         seconds = time.perf_counter() - began
     return {
         "samples": samples,
         "workers": workers,
-        "tol": tol,
+        **settings,
         "seconds": seconds,
         "failed": result.failed,
         "objectives": result["objective"].tolist(),
         "trace": trace,
+        "growth_kb_per_row": growth(trace),
         "final_mb": resident(os.getpid()),
         "row_kb": row_size(result.rows[:200]) / 1e3,
     }
@@ -79,24 +77,28 @@ def row_size(rows: tuple) -> float:
     return size / len(copy)
 
 
-def fresh(*arguments: float) -> dict:
+def growth(trace: list) -> dict:
+    """The slopes over the last four fifths of a run, once the solvers are built."""
+    settled = np.array(trace)[len(trace) // 5 :]
+    main, worker = (1e3 * np.polyfit(settled[:, 0], settled[:, 1:], 1)[0]).tolist()
+    return {"main": main, "worker": worker}
+
+
+def fresh(*arguments: object) -> dict:
     """`run` in a new process."""
     with ProcessPoolExecutor(1, get_context("spawn")) as executor:
         return executor.submit(run, *arguments).result()
 
 
 def measure(samples: int, many: int) -> dict:
-    """Growth is the slope over the last four fifths of the run, once the solvers are built."""
-    one, two, long = fresh(samples, 1, TOL), fresh(samples, 2, TOL), fresh(many, 2, MEMORY_TOL)
+    """The two timed runs, and the long one."""
+    one, two, long = fresh(samples, 1, TIMED), fresh(samples, 2, TIMED), fresh(many, 2, LONG)
     serial, parallel, _ = (np.array(found.pop("objectives")) for found in (one, two, long))
-    settled = np.array(long["trace"])[len(long["trace"]) // 5 :]
-    main, worker = (1e3 * np.polyfit(settled[:, 0], settled[:, 1:], 1)[0]).tolist()
     return {
         "machine": f"{platform.machine()}, {os.cpu_count()} cores, Python "
         f"{platform.python_version()}, CasADi {version('casadi')}",
         "speedup": one["seconds"] / two["seconds"],
         "largest_gap": float(np.nanmax(np.abs(parallel / serial - 1))),
-        "growth_kb_per_row": {"main": main, "worker": worker},
         "one_core": one,
         "two_cores": two,
         "memory": long,
@@ -106,19 +108,27 @@ def measure(samples: int, many: int) -> dict:
 def table(found: dict) -> str:
     """The figures as Markdown."""
     one, two, long = found["one_core"], found["two_cores"], found["memory"]
-    growth, (_, main, worker) = found["growth_kb_per_row"], long["trace"][-1]
+    slope, (_, main, worker) = long["growth_kb_per_row"], long["trace"][-1]
+
+    def study(run: dict) -> str:
+        return f"{run['samples']:,} samples (±{run['spread']:.0%}, tol {run['tol']:g})"
+
     rows = {
-        f"{one['samples']:,} samples on one core": f"{one['seconds']:.1f} s",
-        f"{two['samples']:,} samples on two cores": f"{two['seconds']:.1f} s",
+        f"{study(one)} on one core": f"{one['seconds']:.1f} s",
+        "The same on two cores": f"{two['seconds']:.1f} s",
         "Speed-up": f"{found['speedup']:.2f}",
         "Largest relative difference of their objectives": f"{found['largest_gap']:.1e}",
-        "Failed samples, in all three runs": one["failed"] + two["failed"] + long["failed"],
-        f"Main process at {long['samples']:,} rows (tol {long['tol']:g})": f"{main:.0f} MB",
+        "Growth of the largest worker in that run, per row": (
+            f"{two['growth_kb_per_row']['worker']:.1f} kB"
+        ),
+        f"{study(long)} on two cores, without strategies": f"{long['seconds']:.1f} s",
+        "Main process at the last row": f"{main:.0f} MB",
         "Main process after summarising": f"{long['final_mb']:.0f} MB",
         "Largest worker": f"{worker:.0f} MB",
         "Size of a stored row": f"{long['row_kb']:.1f} kB",
-        "Growth of the main process, per row": f"{growth['main']:.1f} kB",
-        "Growth of the largest worker, per row": f"{growth['worker']:.1f} kB",
+        "Growth of the main process, per row": f"{slope['main']:.1f} kB",
+        "Growth of the largest worker, per row": f"{slope['worker']:.1f} kB",
+        "Failed samples, in all three runs": one["failed"] + two["failed"] + long["failed"],
     }
     lines = [f"| {name} | {value} |" for name, value in rows.items()]
     return "\n".join([f"| `south_africa` ({found['machine']}) | |", "|---|---:|", *lines]) + "\n"
