@@ -31,7 +31,8 @@ class Report:
     """`page` is the HTML file, and `files` is all that was written, relative to its folder.
 
     `findings` is the page's opening as text. `verdict` is that of the check, "failed" if no optimum
-    was found, or None for a model with no objective. `omitted` says why each absent part is absent.
+    was found, or None for a model with no objective that could be simulated. `omitted` says why
+    each absent part is absent.
     """
 
     page: Path
@@ -108,7 +109,7 @@ def report(
 def _drawn(
     items: Sequence[Item], folder: Folder, figure_format: str, images: dict[str, bytes]
 ) -> Iterator[Item]:
-    """The items, with each picture written and added to `images`, or else replaced by the reason."""
+    """The items, with each picture written and added to `images`, or replaced by why not."""
     for item in items:
         if isinstance(item, Picture):
             progress.report(f"Drawing {item.name}")
@@ -128,7 +129,8 @@ def _verdict(analysis: Analysis) -> str | None:
         return analysis.check.verdict
     if isinstance(analysis.solution, Solution):
         return "inconclusive"
-    return "failed" if analysis.problem.tables.objective else None
+    simulated = isinstance(analysis.baseline, Solution)
+    return None if simulated and not analysis.problem.tables.objective else "failed"
 
 
 def _omitted(sections: Sequence[Section]) -> Iterator[tuple[str, str]]:

@@ -22,6 +22,7 @@ from ocp.present.figures.style import (
     DASHES,
     GREY,
     legend_above,
+    line_looks,
     literal,
     palette,
     panels,
@@ -66,22 +67,17 @@ def draw(
             f"Curves that share a panel can be told apart for {len(DASHES)} solutions, not for "
             f"{len(runs)}. Choose a few `names`, or overlay fewer solutions."
         )
-    colours = ["black"] * len(runs) if by_dashes else palette(len(runs))
-    dashed = len(runs) <= len(COLOURS)
-    looks = [
-        {"color": colour, "linestyle": DASHES[i % len(DASHES) * dashed]}
-        for i, colour in enumerate(colours)
-    ]
+    looks = [look | {"color": "black"} if by_dashes else look for look in line_looks(len(runs))]
     for ax, panel in zip(made, chosen, strict=True):
         for one, look in zip(runs, looks, strict=True):
-            _draw_run(ax, one, panel, look)
+            _draw_run(ax, one, panel, look, alone=len(runs) == 1)
         if not ax.lines:
             raise ModelError(f"A simulation has no costate of {panel[0].name}. Draw a solution.")
         if log and panel[0].kind not in ("controls", "costates"):
             _log_scale(ax)
         elif 0 < ax.dataLim.y0 < ax.dataLim.y1 / 3:  # a low level must not look like none
             ax.set_ylim(bottom=0)
-        label_panel(ax, runs[0].problem, panel)
+        label_panel(ax, runs[0].problem, panel, dashed=len(runs) == 1)
     if axes is None:
         label_time_once(made)
     if len(runs) > 1:
@@ -91,10 +87,10 @@ def draw(
 
 
 def columns_for(count: int, wide: bool = False) -> int:
-    """The number of columns that leaves the fewest holes."""
+    """Three columns fit a journal's page; many panels get four, if that leaves fewer holes."""
     if count <= 4:
         return 2 if count == 4 else count
-    return 3 if wide or (count <= 15 and -count % 3 <= -count % 4) else 4
+    return 3 if wide or count <= 9 or (count <= 15 and -count % 3 <= -count % 4) else 4
 
 
 def label_time_once(made: Sequence[Axes]) -> None:
@@ -104,7 +100,7 @@ def label_time_once(made: Sequence[Axes]) -> None:
         ax.set_xlabel("")
 
 
-def label_panel(ax: Axes, problem: Problem, panel: Panel) -> None:
+def label_panel(ax: Axes, problem: Problem, panel: Panel, dashed: bool = False) -> None:
     """The title and the axes of a panel, and a key beside it if it has several curves."""
     ax.set_xlabel(time_label(problem))
     ax.margins(x=0.01)
@@ -119,13 +115,12 @@ def label_panel(ax: Axes, problem: Problem, panel: Panel) -> None:
     if not kinds & {"costates", "formula"}:
         units = {problem[one.name].unit for one in panel}
         ax.set_ylabel(literal(units.pop(), 24) if len(units) == 1 and units != {"1"} else "")
-    colours = palette(len(panel))
     if len(panel) <= len(COLOURS):
-        handles = [Line2D([], [], color=colour) for colour in colours]
+        handles = [Line2D([], [], **look) for look in line_looks(len(panel), dashed)]
         keys = [one.symbol for one in panel]
-        ax.legend(handles, keys, loc="upper left", bbox_to_anchor=(1, 1), handlelength=1.2)
+        ax.legend(handles, keys, loc="upper left", bbox_to_anchor=(1, 1), handlelength=2.2)
         return
-    scale = ScalarMappable(Normalize(-0.5, len(panel) - 0.5), ListedColormap(colours))
+    scale = ScalarMappable(Normalize(-0.5, len(panel) - 0.5), ListedColormap(palette(len(panel))))
     bar = root_figure(ax).colorbar(scale, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
     marked = np.linspace(0, len(panel) - 1, 4).round().astype(int).tolist()
     bar.set_ticks(marked, labels=[panel[i].symbol for i in marked])
@@ -156,10 +151,13 @@ def _negligible(solution: Solution, state: str) -> bool:
     return bool(small and worth[state] <= 1e-9 * max(worth.values()))
 
 
-def _draw_run(ax: Axes, solution: Solution, panel: Panel, look: dict[str, Any]) -> None:
-    for one, colour in zip(panel, palette(len(panel)), strict=True):
-        own = {"color": colour, "linewidth": 1.0 if len(panel) > len(COLOURS) else 1.4}
-        curve(ax, solution, one, **look | own if len(panel) > 1 else look)
+def _draw_run(
+    ax: Axes, solution: Solution, panel: Panel, look: dict[str, Any], alone: bool
+) -> None:
+    for one, own in zip(panel, line_looks(len(panel)), strict=True):
+        own["linewidth"] = 1.0 if len(panel) > len(COLOURS) else 1.4
+        own["linestyle"] = (own if alone else look)["linestyle"]
+        curve(ax, solution, one, **own if len(panel) > 1 else look)
     if len(panel) == 1 and panel[0].kind == "controls" and panel[0].name in solution.controls:
         _mark_range(ax, solution, panel[0].name)
 

@@ -20,7 +20,9 @@ from ocp.symbolic.lettering import letter
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#777777"
 # Curves differ in their dashes too, for a journal that prints in grey.
-DASHES: tuple[Any, ...] = ("-", (0, (4, 1.6)), (0, (5, 1.3, 1, 1.3)), (0, (1, 1.3)))
+# Only the first is unbroken, so that no later curve can hide one that it coincides with.
+_BREAKS = ((4, 1.6), (5, 1.3, 1, 1.3), (1, 1.3), (8, 3), (4, 1.2, 1, 1.2, 1, 1.2), (2.2, 2.6))
+DASHES: tuple[Any, ...] = ("-", *((0, pattern) for pattern in _BREAKS))
 
 # `plot` draws every figure under these settings, and leaves the user's own as they were.
 SETTINGS: dict[Any, Any] = {
@@ -87,6 +89,12 @@ def palette(count: int) -> Sequence[Any]:
     if count <= len(COLOURS):
         return COLOURS[:count]
     return [tuple(colour) for colour in matplotlib.colormaps["viridis"](np.linspace(0, 0.9, count))]
+
+
+def line_looks(count: int, dashed: bool = True) -> list[dict[str, Any]]:
+    """The colour and the dashes of each of `count` curves. A crowd is told apart by colour."""
+    dashes = DASHES if dashed and count <= len(DASHES) else ["-"] * count
+    return [{"color": c, "linestyle": d} for c, d in zip(palette(count), dashes, strict=False)]
 
 
 def panels(

@@ -38,7 +38,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class Analysis:
-    """`baseline` has the controls off, and the optimum's final time and free values."""
+    """`baseline` has the controls off. It and the thresholds have the optimum's free values."""
 
     problem: Problem
     solution: Solution | Error
@@ -76,10 +76,11 @@ def analyse(problem: Problem, settings: Settings) -> Analysis:
     if not aimless and isinstance(solution, ModelError):
         raise solution
     unsolved = aimless or "No optimum was found." * isinstance(solution, SolveError)
-    baseline = step("Simulating", _baseline, "", problem, solution)
+    chosen = _as_chosen(solution) if isinstance(solution, Solution) else problem
+    baseline = step("Simulating", simulate, "", chosen)
     course = baseline if unsolved else solution
     healthy = "" if problem.tables.epidemic else "The model has no [epidemic] to name the infected."
-    threshold = step("Finding R0", r0, healthy, problem)
+    threshold = step("Finding R0", r0, healthy, chosen)
     no_r0 = "There is no R0." * isinstance(threshold, Error)
     unclaimed = "The model has no [claims]: equations derived by hand, to be checked."
     return Analysis(
@@ -88,7 +89,7 @@ def analyse(problem: Problem, settings: Settings) -> Analysis:
         baseline,
         step("Verifying", verify, unsolved, solution),
         threshold,
-        step("Finding the equilibria", equilibria, healthy, problem),
+        step("Finding the equilibria", equilibria, healthy, chosen),
         step("Following R over time", effective_r, no_r0, course),
         step("Deriving", derive, aimless, problem),
         step(
@@ -111,10 +112,14 @@ def _compare(problem: Problem, **options: Any) -> Comparison:
     return compare(problem, names or None, **options)
 
 
-def _baseline(problem: Problem, solution: Solution | Error) -> Solution:
-    if isinstance(solution, Solution):
-        equations = problem.equations
-        chosen = dict(zip(equations.inputs, solution.trajectory.inputs.tolist(), strict=True))
-        free = [name for name in equations.free if name not in equations.peaks]
-        problem = problem.with_values({"end" if n == END else n: chosen[n] for n in free})
-    return simulate(problem)
+def _as_chosen(solution: Solution) -> Problem:
+    """The problem with its free values and its final time fixed where the optimum has them."""
+    problem, equations = solution.problem, solution.problem.equations
+    chosen = dict(zip(equations.inputs, solution.trajectory.inputs.tolist(), strict=True))
+    values = {"end" if name == END else name: chosen[name] for name in choices(problem)}
+    return problem.with_values(values) if values else problem
+
+
+def choices(problem: Problem) -> list[str]:
+    """The names of what the optimiser chooses besides the controls."""
+    return [name for name in problem.equations.free if name not in problem.equations.peaks]

@@ -1,4 +1,4 @@
-"""The opening of the report: what to do and when, what that averts, and whether the check agreed."""
+"""The report's opening: what to do and when, what that averts, and whether the check agreed."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from ocp.epidemic.reproduction import Threshold
 from ocp.errors import Error
 from ocp.model.batch import used
 from ocp.model.problem import Problem
-from ocp.present.page.analysis import Analysis, attempt
+from ocp.present.page.analysis import Analysis, attempt, choices
 from ocp.present.page.content import Heading, Item, Picture, Points, Remark
 from ocp.present.page.wording import assumed, course, listed, moment, named, percent, rounded
 from ocp.solution.solution import Solution
@@ -38,10 +38,13 @@ def findings(analysis: Analysis) -> Iterator[Item]:
         yield from (Heading("What it achieves"), Points(list(_gains(solution, analysis.baseline))))
     elif problem.tables.objective:
         yield Remark(str(solution), "bad", "There is no policy to recommend.")
+    elif isinstance(analysis.baseline, Error):
+        yield Remark(str(analysis.baseline), "bad", "The model cannot be simulated.")
     else:
         yield Remark("It is simulated and analysed.", "absent", "The model has no objective.")
     if not isinstance(solution, Solution) and isinstance(analysis.baseline, Solution):
-        yield Points(list(_outbreak(analysis.baseline)))
+        when = ", with the controls off" * bool(problem.numbers.movable.any())
+        yield Points(list(_outbreak(analysis.baseline, when)))
     yield from _picture(analysis)
     if points := list(_besides(analysis)):
         yield from (Heading("Also worth knowing"), Points(points))
@@ -57,8 +60,11 @@ def verdict(check: Verification | Error) -> Remark:
 
 def runs(analysis: Analysis) -> dict[str, Solution]:
     """The optimum and the baseline, as far as they exist, by their labels in a figure."""
-    off = "Controls at their lowest" if analysis.problem.numbers.off.any() else "No control"
-    found = {"Optimal policy": analysis.solution, off: analysis.baseline}
+    numbers = analysis.problem.numbers
+    off = "Controls at their lowest" if numbers.off.any() else "No control"
+    found = {"Optimal policy": analysis.solution}
+    if numbers.movable.any() or isinstance(analysis.solution, Error):  # else the two are one
+        found[off] = analysis.baseline
     return {label: one for label, one in found.items() if isinstance(one, Solution)}
 
 
@@ -70,7 +76,7 @@ def _policy(solution: Solution) -> Iterator[Point]:
         yield f"{listed(others, 4)}:", "see the section on the optimum."
     if problem.tables.time.end.range:
         yield "Duration:", f"end at {moment(solution, solution.end)}."
-    for name in problem.equations.free:
+    for name in choices(problem):
         if name in problem.parameters:
             yield f"{named(problem, name)}:", f"choose {rounded(solution.parameters[name], 4)}."
         elif name in problem.states:
@@ -79,20 +85,36 @@ def _policy(solution: Solution) -> Iterator[Point]:
 
 def _gains(solution: Solution, baseline: Solution | Error) -> Iterator[Point]:
     problem = solution.problem
-    if isinstance(baseline, Error):
+    if not problem.numbers.movable.any():
+        yield from _outbreak(solution, "")
+        yield "Objective:", f"{rounded(solution.objective, 6)}."
+    elif isinstance(baseline, Error):
         yield "Objective:", f"{rounded(solution.objective, 6)}."
         yield "With the controls off", f"there is nothing to compare with. {baseline}"
     else:
         yield from _against(solution, baseline)
-    for name, report in list(solution.constraints.items())[:_MOST_POINTS]:
+        if choices(problem):
+            yield "The comparison", "switches off only the controls, and keeps the other choices."
+    yield from _constraints(solution)
+
+
+def _constraints(solution: Solution) -> Iterator[Point]:
+    """Those that bind come first, so that a long list hides none of them behind idle ones."""
+    reports = {n: solution.constraints[n] for n in solution.problem.tables.constraints}
+    binding = [name for name, report in reports.items() if report.active]
+    for name in binding[:_MOST_POINTS]:
         spans = [
             f"at {a}" if a == b else f"from {a} to {b}"
-            for a, b in ([moment(solution, t) for t in span] for span in report.times)
+            for a, b in ([moment(solution, t) for t in span] for span in reports[name].times)
         ]
-        price = f"At the margin, a unit more of its limit is worth {rounded(report.multiplier)} in the objective."
-        binds = f"binds {listed(spans, 3)}".strip() + f". {price}"
-        if name in problem.tables.constraints:
-            yield f"Constraint {name}:", binds if report.active else "is met with room to spare."
+        price = reports[name].multiplier
+        change = f"{'raises' if price > 0 else 'lowers'} the objective by {rounded(abs(price))}"
+        worth = f" At the margin, raising its limit {change} per unit." * bool(price)
+        yield f"Constraint {name}:", f"binds {listed(spans, 3)}".strip() + f".{worth}"
+    if others := binding[_MOST_POINTS:]:
+        yield "Also binding:", f"{listed(others)}."
+    if idle := [name for name in reports if name not in binding]:
+        yield "Met with room to spare:", f"{listed(idle)}."
 
 
 def _against(solution: Solution, baseline: Solution) -> Iterator[Point]:
@@ -114,20 +136,20 @@ def _against(solution: Solution, baseline: Solution) -> Iterator[Point]:
         yield (
             f"{_infected_label(total)}:",
             f"{peak}{_people(problem)} at the peak and {end} at the end, against {peak_off} and "
-            f"{end_off} {without}.",
+            f"{end_off}{_people(problem)} {without}.",
         )
     aim = "lower" if "minimize" in problem.tables.objective else "higher"
     broken = _violated(baseline, solution.tol)
-    unbound = f" That is no rival, as it breaks {listed(broken, 4)}." * bool(broken)
+    if broken:
+        without += f", which breaks the constraint{'s' * (len(broken) > 1)} {listed(broken, 4)}"
     yield (
         f"Objective ({aim} is better):",
-        f"{rounded(solution.objective, 6)}, against {rounded(baseline.objective, 6)} {without}."
-        + unbound,
+        f"{rounded(solution.objective, 6)}, against {rounded(baseline.objective, 6)} {without}.",
     )
 
 
 def _change(ours: float, theirs: float, unit: str, without: str) -> str:
-    both = f"{rounded(ours)}{unit}, against {rounded(theirs)} {without}."
+    both = f"{rounded(ours)}{unit}, against {rounded(theirs)}{unit} {without}."
     if abs(ours - theirs) <= 1e-4 * abs(theirs):  # within the error of a part of the objective
         return f"{both} The policy makes next to no difference to this."
     verb = "averts" if ours < theirs else "adds"
@@ -135,13 +157,13 @@ def _change(ours: float, theirs: float, unit: str, without: str) -> str:
     return f"{both} The policy {verb} {rounded(abs(ours - theirs))}{unit}{share}."
 
 
-def _outbreak(baseline: Solution) -> Iterator[Point]:
-    if total := _infected(baseline.problem):
-        values = baseline.evaluate(total)
+def _outbreak(run: Solution, when: str) -> Iterator[Point]:
+    if total := _infected(run.problem):
+        values = run.evaluate(total)
         yield (
-            f"{_infected_label(total)}{', with the controls off' * bool(baseline.controls)}:",
-            f"{rounded(baseline.evaluate(f'peak({total})'))}{_people(baseline.problem)} at the "
-            f"peak, near {moment(baseline, baseline.t[values.argmax()])}, and "
+            f"{_infected_label(total)}{when}:",
+            f"{rounded(run.evaluate(f'peak({total})'))}{_people(run.problem)} at the "
+            f"peak, near {moment(run, run.t[values.argmax()], 3)}, and "
             f"{rounded(values[-1])} at the end.",
         )
 
@@ -188,7 +210,9 @@ def _besides(analysis: Analysis) -> Iterator[Point]:
             f"these findings rest on {assumed(problem, 8)}, which the source does not give.",
         )
     if not isinstance(threshold, Error):
-        yield f"R0 is {threshold.r0:.4g}.", _meaning(threshold)
+        chosen = " at the chosen values" * (threshold.problem.parameters != problem.parameters)
+        given = "The section on thresholds says what this takes as given."
+        yield f"R0 is {threshold.r0:.4g}{chosen}.", f"{_meaning(threshold)} {given}"
         yield from _persistence(threshold, analysis.equilibria)
     if not isinstance(comparison, Error) and len(comparison) > 2:
         efficient = f"the efficient ones, cheapest first, are {listed(comparison.frontier)}."
@@ -205,15 +229,14 @@ def _besides(analysis: Analysis) -> Iterator[Point]:
 
 def _meaning(threshold: Threshold) -> str:
     problem = threshold.problem
-    given = "The section on thresholds says what this takes as given."
     if used(problem.equations.f, problem.equations.t).any():
-        return f"That is for the rates at the start; they change, so it is no threshold. {given}"
+        return "That is for the rates at the start. They change with time, so it is no threshold."
     if abs(threshold.r0 - 1) < 1e-6:
-        return f"That is the threshold itself. {given}"
+        return "That is the threshold itself."
     fate = "grows" if threshold.r0 > 1 else "dies out"
     held = not problem.numbers.movable.all() and problem.numbers.off.any()
     when = " with the held controls alone" if held else " with no control" * bool(problem.controls)
-    return f"A small outbreak {fate}{when}. {given}"
+    return f"A small outbreak {fate}{when}."
 
 
 def _persistence(threshold: Threshold, equilibria: Equilibria | Error) -> Iterator[Point]:

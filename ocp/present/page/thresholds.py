@@ -9,6 +9,7 @@ from ocp.errors import Error
 from ocp.present.page.analysis import Analysis, attempt
 from ocp.present.page.content import Heading, Item, Picture, Remark, untitled
 from ocp.present.page.statement import Setter
+from ocp.present.page.wording import listed, rounded
 from ocp.present.views import thresholds as views
 
 
@@ -24,7 +25,9 @@ def thresholds(analysis: Analysis) -> Iterator[Item]:
         yield from _r0(analysis.threshold)
     if not isinstance(effective, Error):
         yield Heading("The reproduction number over time")
-        yield views.effective_blocks(effective)[-1]
+        under = "In the simulation" if isinstance(analysis.solution, Error) else "At the optimum"
+        times = listed(rounded(t, 5) for t in effective.crossings)
+        yield f"{under}, it {f'passes 1 at t = {times}' if times else 'never passes 1'}."
         caption = (
             "The new infections that one case causes, as states and controls are at each time."
         )

@@ -66,7 +66,9 @@ def moment(solution: Solution, t: float, digits: int = 4) -> str:
 def course(solution: Solution, name: str) -> str:
     """What to do with one control, and when."""
     numbers, i = solution.problem.numbers, list(solution.controls).index(name)
-    arcs, values = solution.arcs[name], solution.controls[name]
+    values = solution.controls[name]
+    # An arc too brief to show in the times as they are printed would only puzzle.
+    arcs = [a for a in solution.arcs[name] if moment(solution, a.start) != moment(solution, a.end)]
     if not numbers.movable[i]:
         return f"fixed at {rounded(values[0])}; the optimiser had no choice."
     if len(arcs) > _MOST_ARCS:
@@ -76,16 +78,15 @@ def course(solution: Solution, name: str) -> str:
             f"phases, with a mean of {rounded(mean)}"
         )
     else:
-        text = "; then ".join(_phase(solution, name, i, arc) for arc in arcs)
+        text = "; then ".join(_phase(solution, name, i, arc, arcs) for arc in arcs)
     held = f" It changes once in every period of {rounded(numbers.every[i])}."
     return f"{text}.{held * bool(numbers.every[i] and np.ptp(values))}"
 
 
-def _phase(solution: Solution, name: str, i: int, arc: Arc) -> str:
-    numbers, whole = solution.problem.numbers, len(solution.arcs[name]) == 1
-    last = arc == solution.arcs[name][-1]
-    end = "the end" if last else moment(solution, arc.end)
-    until = "throughout" if whole else f"until {end}"
+def _phase(solution: Solution, name: str, i: int, arc: Arc, arcs: list[Arc]) -> str:
+    numbers = solution.problem.numbers
+    end = "the end" if arc == arcs[-1] else moment(solution, arc.end)
+    until = "throughout" if len(arcs) == 1 else f"until {end}"
     if arc.kind == "upper":
         return f"at its maximum of {rounded(numbers.upper[i])} {until}"
     if arc.kind == "lower":
@@ -93,8 +94,9 @@ def _phase(solution: Solution, name: str, i: int, arc: Arc) -> str:
         return f"at its minimum of {rounded(low)} {until}" if low else f"off {until}"
     # Just inside the arc, since a control may jump at its ends.
     t = arc.start + (arc.end - arc.start) * np.linspace(1e-7, 1 - 1e-7, 801)
-    u, size = solution.at(t).controls[name], np.abs(solution.controls[name]).max()
-    u = np.where(np.abs(u) < 0.01 * size, 0.0, u)  # a control is least exact at its ends
+    u, size = solution.at(t).controls[name].copy(), np.ptp(solution.controls[name])
+    for level in (0.0, numbers.lower[i], numbers.upper[i]):  # a control is least exact at its ends
+        u[[0, -1]] = np.where(np.abs(u[[0, -1]] - level) < 0.01 * size, level, u[[0, -1]])
     return _WHY.get(arc.kind, "") + _shape(solution, t, u, end, until)
 
 
