@@ -31,6 +31,8 @@ def _axis(text: str) -> Array:
     low, high, count = _numbers(text, "--grid", "LOW:HIGH:N")
     if count < 2 or not count.is_integer():
         raise ModelError(f"--grid {text[:60]!r}: N counts points. Give a whole number from 2.")
+    if low == high:
+        raise ModelError(f"--grid {text[:60]!r} spans nothing. Give a HIGH that differs from LOW.")
     check_size(count)
     return np.linspace(low, high, int(count))
 

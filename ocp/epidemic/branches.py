@@ -126,6 +126,9 @@ def bifurcation(problem: Problem, parameter: str, span: Any = None) -> Bifurcati
         notes.append(f"R0 is also 1 at {name} = {', '.join(f'{q:.6g}' for q in further[:5])}.")
     if not all(trace.finished for trace in traces):
         notes.append("A branch could not be followed to its end: a rate may jump there.")
+    direction = "backward" if (found.a or _lean(tracer, first, found)) > 0 else "forward"
+    if direction == "forward" and any((branch.r0 < 1 - 1e-7).any() for branch in branches):
+        notes.append("Although the direction is forward, endemic equilibria exist with R0 below 1.")
     if found.a == 0:
         notes.append("As a = 0, the direction is read from the branch itself.")
     return Bifurcation(
@@ -133,7 +136,7 @@ def bifurcation(problem: Problem, parameter: str, span: Any = None) -> Bifurcati
         name,
         value,
         threshold,
-        "backward" if (found.a or _lean(tracer, first, found)) > 0 else "forward",
+        direction,
         found.a,
         found.b,
         named(system.names, found.w),

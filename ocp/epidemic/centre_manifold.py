@@ -43,8 +43,8 @@ def centre(system: Autonomous) -> Centre:
     if not is_regular(among_others):
         raise error(
             ("epidemic",),
-            "the disease-free states form a continuum, as in a model with no births and no loss "
-            "of immunity, so no endemic branch leaves at R0 = 1. Add what renews the susceptible.",
+            "the disease-free states form a continuum, so no single endemic branch leaves at "
+            "R0 = 1. Add what fixes that state, such as constant recruitment with natural deaths.",
         )
     growth = slopes[np.ix_(infected, infected)]
     rates = np.sort(np.abs(np.linalg.eigvals(growth)))

@@ -116,8 +116,8 @@ def equilibria(problem: Problem, *, starts: int = 400, seed: int = 0) -> Equilib
     if not any(one.disease_free for one in found):
         notes.append(_why_none_is_free(system))
     how = (
-        f"Searched by Newton's method from {starts:,} random starts (seed {seed}) over six decades "
-        "of prevalence, from the disease-free state, and from the end of a long simulation. "
+        f"Searched by Newton's method from {starts:,} random starts (seed {seed}) over ten decades "
+        "of infection, from the disease-free state, and from the end of a long simulation. "
         "A search can miss an equilibrium."
     )
     return Equilibria(problem, found, how, tuple(notes))

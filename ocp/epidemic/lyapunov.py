@@ -99,8 +99,15 @@ def global_stability(problem: Problem, *, samples: int = 20_000, seed: int = 0) 
         conditions = _on_samples(system, found, weights, region, y)
         conditions["return"] = _returning(system, free, y[:_RUNS])
         endemic = [] if found.r0 > 1 else search(system, _STARTS, seed)
-    endemic = [y for y in endemic if y[system.infected].any() and _inside(region, y)]
     holds = {name for name, condition in conditions.items() if condition.counterexample is None}
+    endemic = [y for y in endemic if y[system.infected].any() and system.reachable(y)]
+    notes = settings_notes(taken, assumed=True)
+    if "invariance" in holds:  # else solutions can leave the region for an equilibrium beyond it
+        if beyond := [named(system.names, y) for y in endemic if not _inside(region, y)]:
+            notes.append(
+                f"Outside the region there is an endemic equilibrium: {listed(beyond[0])}."
+            )
+        endemic = [y for y in endemic if _inside(region, y)]
     enough = "comparison" in holds or ("lyapunov" in holds and covered)
 
     if found.r0 > 1 + _ROUNDING:
@@ -120,9 +127,8 @@ def global_stability(problem: Problem, *, samples: int = 20_000, seed: int = 0) 
         reason += "infection dies out. But the uninfected need not return to this state."
     else:
         verdict = "undecided"
-        reason = f"R0 = {found.r0:.6g}, and no endemic equilibrium was found, but the conditions "
-        reason += "are not all met. They are sufficient, not necessary."
-    notes = settings_notes(taken, assumed=True)
+        reason = f"R0 = {found.r0:.6g}, and no endemic equilibrium was found in the region, but "
+        reason += "the conditions are not all met. They are sufficient, not necessary."
     if not covered:
         notes.append("L leaves out a strain with a smaller R0, and says nothing about that one.")
     return GlobalStability(

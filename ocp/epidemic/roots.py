@@ -74,11 +74,13 @@ def deflated(g: Array, slopes: Array, y: Array, infected: list[int], weights: Ar
 
 
 def _starts(system: Autonomous, count: int, rng: np.random.Generator) -> Array:
-    """Prevalences over six decades, some with infected states empty, as when a strain is absent."""
+    """Infections over ten decades, some with infected states empty, as when a strain is absent."""
     size, infected = len(system.live), system.infected
     scale = np.where(rng.random((count, 1)) < 0.7, system.scale, system.scale.max())
     y = scale * 10 ** (rng.uniform(-1, 0.1, (count, size)) * rng.choice([1, 3], (count, 1)))
     y[:, infected] *= 10 ** (0.5 - 6.5 * rng.random((count, 1)) ** 2)
+    # An equilibrium that the initial state does not lead to may be far above any size seen.
+    y *= 10 ** (rng.uniform(0, 4, (count, 1)) * (rng.random((count, 1)) < 0.2))
     absent = rng.choice([0, 0, 0.3, 0.7], (count, 1))
     y[:, infected] *= rng.random((count, len(infected))) >= absent
     y[1::16, infected] = 0.0

@@ -1,0 +1,41 @@
+"""The indices of the optimal objective, from multipliers, against differences of re-solves."""
+
+import pytest
+from support import case, paper, sir
+
+import ocp
+
+RATES = {"beta": 0.5, "gamma": 0.25, "w": 0.5}
+PROBLEMS = {
+    "bounds in parameters": paper("south_africa"),
+    "implicit control law": paper("education"),
+    "maximised": case("sica_hiv"),
+    "free final time": case("double_integrator_min_time"),
+    "budget and derived rate": sir(
+        parameters=RATES | {"beta": "2*gamma", "B": 3}, constraints={"b": "integral(u) <= B"}
+    ),
+    "state constraint": sir(
+        parameters=RATES | {"w": 5, "beds": 0.08}, constraints={"b": "I <= beds"}
+    ),
+    "held for a period": sir(parameters=RATES | {"d": 14}, u={"range": [0, 0.5], "every": "d"}),
+    "switch in time": sir("integral(I + w*if(t < d, 4, 1)*u^2)", parameters=RATES | {"d": 20}),
+    "peak": sir("10*peak(I) + integral(w*u^2)"),
+}
+
+
+@pytest.mark.parametrize("problem", PROBLEMS.values(), ids=PROBLEMS)
+def test_the_indices_equal_central_differences_of_re_solves(problem):
+    solution = ocp.solve(problem, tol=1e-8)
+    found = ocp.sensitivity(solution)
+    values = dict(zip(problem.states, problem.numbers.initial, strict=True))
+    values |= {**problem.numbers.parameters, "end": solution.t[-1]}
+    assert found.ranked()
+    for name, index in {**found.indices, **found.other_indices}.items():
+        moved = (problem.with_values({name: values[name] * k}) for k in (1.0001, 0.9999))
+        up, down = (ocp.solve(one, guess=solution, tol=1e-8).objective for one in moved)
+        assert index == pytest.approx((up - down) / 2e-4 / solution.objective, abs=1e-5), name
+
+
+def test_a_simulation_has_no_such_indices():
+    with pytest.raises(ocp.ModelError, match="need an optimum"):
+        ocp.sensitivity(ocp.simulate(sir()))
