@@ -143,6 +143,7 @@ def draw(found: dict, path: Path) -> None:
     seconds = [found[key]["seconds"] for key in ("one_core", "two_cores")]
     left.bar_label(left.bar(["One core", "Two cores"], seconds, color=COLOURS[0]), fmt="%.1f")
     left.set(ylabel="Seconds", title=f"{found['one_core']['samples']:,} samples")
+    left.margins(y=0.1)
     done, main, worker = np.array(found["memory"]["trace"]).T
     stored = main[0] + (done - done[0]) * found["memory"]["row_kb"] / 1e3
     right.plot(done, main, color=COLOURS[0], label="Main process")

@@ -93,7 +93,7 @@ def uncertainty(
         resumed, waiting = len(rows), [i for i in range(len(x)) if i not in rows]
         progress.report("Solving at the nominal values")
         nominal = attempt(variants.solve, problem, None)
-        trial = _trial(variants, nominal, compared)
+        trial, left_out = _trial(variants, nominal, compared)
         with Runner(trial, workers, executor, scheduler, step="Sampling", done=resumed) as runner:
             for i, fields in runner.each([(row, i < samples) for i, row in enumerate(x)], waiting):
                 fields = failed_fields(fields) if isinstance(fields, Failure) else fields
@@ -125,6 +125,7 @@ def uncertainty(
         acceptability=summaries.acceptability(own, prices, tol, definitions),
         warnings=(
             *_row_warnings(nominal, own, extra),
+            *left_out,
             *_input_warnings(problem, inputs, names, x[:samples], design, spread),
             *drivers.warnings,
         ),
@@ -221,14 +222,26 @@ def _drawn_digest(names: Sequence[str], x: Array) -> str:
 
 def _trial(
     variants: Variants, nominal: Solution | Failure, compared: Named[tuple[str, ...]]
-) -> Trial:
-    problem = variants.problem
+) -> tuple[Trial, list[str]]:
+    """The job, and a warning for each strategy that it leaves out.
+
+    One that cannot keep the constraints would fail in most samples, and so leave no curve at all.
+    """
+    problem, kept, left_out = variants.problem, dict(compared), []
     guesses: dict[str, Solution] = {}
     for name, used in compared.items():
         if leaves_out(problem, used):
             guess = attempt(variants.solve, economics.restricted(problem, used), None)
-            guesses |= {} if isinstance(guess, Failure) else {name: guess}
-    return Trial(variants, None if isinstance(nominal, Failure) else nominal, compared, guesses)
+            if not isinstance(guess, Failure):
+                guesses[name] = guess
+            elif not isinstance(nominal, Failure):
+                del kept[name]
+                left_out.append(
+                    f"The strategy '{name}' is left out: it has no optimum at the nominal values. "
+                    + guess.reason.partition("\n")[0]
+                )
+    start = None if isinstance(nominal, Failure) else nominal
+    return Trial(variants, start, kept, guesses), left_out
 
 
 def _summary(
@@ -265,12 +278,16 @@ def _row_warnings(
     found += row_warnings(extra, "further rows for Sobol indices")
     if isinstance(nominal, Failure):
         found.append(f"There is no nominal policy, and so no regret. {nominal.reason}")
-    if broken := Counter(row.breaks for row in rows if row.breaks):
-        listed = ", ".join(f"'{name}' in {count}" for name, count in broken.most_common(5))
-        found.append(
-            f"The nominal policy breaks a constraint in {broken.total()} of {len(rows)} samples "
-            f"({listed}). The regret is that of the other samples."
-        )
+    for policy, names, outcome in (
+        ("The nominal policy", [r.breaks for r in rows], "The regret is that of the others"),
+        ("Using no control", [r.idle_breaks for r in rows], "It still counts as a strategy"),
+    ):
+        if broken := Counter(filter(None, names)):
+            listed = ", ".join(f"'{name}' in {count}" for name, count in broken.most_common(5))
+            found.append(
+                f"{policy} breaks a constraint in {broken.total()} of {len(rows)} samples "
+                f"({listed}). {outcome}."
+            )
     if len(rows) < 40:
         found.append(f"The sample is too small for 95% ranges: {len(rows)} values. Take 200.")
     return found

@@ -34,6 +34,7 @@ from ocp.studies.variants import (
     Variants,
     check_problem,
     failed_fields,
+    noted,
     r0_fields,
     row_warnings,
     settable,
@@ -289,8 +290,9 @@ def _solve_point(variants: Variants, priced: bool, item: Any) -> dict[str, Any]:
             ("cost", attempt(economics.cost, solution, reference)),
             ("burden", attempt(economics.burden, solution)),
         ):
-            failed = isinstance(value, Failure)
-            fields |= {"note": f"No {name}: {value.reason}"} if failed else {name: value}
+            if not (isinstance(value, Failure) or math.isfinite(value)):
+                value = Failure("it is not finite. Look in its formula for a division by 0.")
+            fields |= noted(fields, name, value) if isinstance(value, Failure) else {name: value}
     return fields
 
 

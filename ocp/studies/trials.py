@@ -20,7 +20,7 @@ from ocp.solution.sizes import sizes_of
 from ocp.solution.solution import Solution
 from ocp.studies import economics
 from ocp.studies.running import Failure, attempt
-from ocp.studies.variants import Variants, failed_fields, r0_fields
+from ocp.studies.variants import Variants, failed_fields, noted, r0_fields
 
 SHARES = np.linspace(0, 1, 101)  # of the horizon, at which curves are kept
 NOISE = 10  # times the tolerance: differences below this mean nothing
@@ -32,8 +32,9 @@ class Sample:
 
     `status` is "optimal", "simulated" for a model with no objective, or "failed" with a `reason`.
     `regret` is how much worse the nominal policy is than this row's optimum; it is NaN if that
-    policy breaks the constraint named in `breaks`. `costs` and `effects` are by strategy, and
-    `burden` is that of no control. `note` says why a value is missing. `curves` is internal.
+    policy breaks the constraint named in `breaks`. `costs` and `effects` are by strategy.
+    `burden` is that of no control, and `idle_breaks` a constraint that no control breaks. `note`
+    says why a value is missing. `curves` is internal.
     """
 
     values: Named[float]
@@ -45,6 +46,7 @@ class Sample:
     start: float = math.nan
     end: float = math.nan
     burden: float = math.nan
+    idle_breaks: str = ""
     costs: Named[float] = field(default_factory=Named)
     effects: Named[float] = field(default_factory=Named)
     reason: str = ""
@@ -87,7 +89,7 @@ class Trial:
         if whole and self.nominal is not None and variant.tables.objective:
             found = attempt(self._regret, solution, self.nominal)
             if isinstance(found, Failure):
-                fields["note"] = f"No regret: {found.reason}"
+                fields |= noted(fields, "regret", found)
             else:
                 solution, regret = found
                 fields |= regret
@@ -101,7 +103,7 @@ class Trial:
         if whole and self.strategies:
             found = attempt(self._economics, solution)
             failed = isinstance(found, Failure)
-            fields |= {"note": f"No costs and effects: {found.reason}"} if failed else found
+            fields |= noted(fields, "costs and effects", found) if failed else found
         return fields
 
     def _regret(self, optimum: Solution, nominal: Solution) -> tuple[Solution, dict[str, Any]]:
@@ -137,7 +139,8 @@ class Trial:
             effects[name] = burden - economics.burden(solution)
         if not np.isfinite([*costs.values(), *effects.values()]).all():
             raise SolveError("a cost or a burden is not finite. Check [economics].")
-        return {"costs": costs, "effects": effects, "burden": burden}
+        broken = broken_constraint(idle)
+        return {"costs": costs, "effects": effects, "burden": burden, "idle_breaks": broken}
 
 
 def leaves_out(problem: Problem, used: Sequence[str]) -> bool:

@@ -79,7 +79,12 @@ def r0_fields(variant: Problem) -> dict[str, Any]:
     if variant.tables.epidemic is None:
         return {}
     r0 = attempt(reproduction_number, variant)
-    return {"note": f"No R0: {r0.reason}"} if isinstance(r0, Failure) else {"r0": r0}
+    return noted({}, "R0", r0) if isinstance(r0, Failure) else {"r0": r0}
+
+
+def noted(fields: dict[str, Any], what: str, failure: Failure) -> dict[str, Any]:
+    """The `note` of a row with these fields, which now lacks `what` as well."""
+    return {"note": f"{fields.get('note', '')} No {what}: {failure.reason}".lstrip()}
 
 
 def failed_fields(failure: Failure) -> dict[str, Any]:

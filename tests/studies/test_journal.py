@@ -1,6 +1,7 @@
 """A study that is cut short resumes: no finished row is lost, and none is computed again."""
 
 import json
+import math
 import subprocess
 import sys
 import time
@@ -27,22 +28,21 @@ def indices(path):
 
 def test_a_killed_command_resumes(tmp_path):
     command = ["uncertainty", str(CASES / "lq_hager.toml"), "--vary", "x=uniform(1, 2)"]
-    command += ["--samples", "30", "--json"]
-    stored, path = [*command, "--out", str(tmp_path)], tmp_path / "uncertainty-rows.jsonl"
-    with subprocess.Popen([sys.executable, "-m", "ocp", *stored, "--workers", "2"]) as process:
+    command += ["--samples", "30", "--json", "--out", str(tmp_path)]
+    path = tmp_path / "uncertainty-rows.jsonl"
+    with subprocess.Popen([sys.executable, "-m", "ocp", *command, "--workers", "2"]) as process:
         while len(whole_lines(path)) < 6 and process.poll() is None:
             time.sleep(0.005)
         process.kill()
     before = whole_lines(path)
     assert 6 <= len(before) < 31
-    resumed = run(*stored, "--workers", 1).json
+    resumed = run(*command, "--workers", 1).json
     assert resumed["resumed"] == len(before) - 1
     assert whole_lines(path)[: len(before)] == before
     assert indices(path) == list(range(30))
-    afresh = run(*command, "--workers", 1).json
-    for ours, theirs in zip(resumed["rows"], afresh["rows"], strict=True):
-        assert ours["values"] == theirs["values"]
-        assert ours["objective"] == pytest.approx(theirs["objective"], rel=1e-6)
+    for row in resumed["rows"]:
+        exact = row["values"]["x"] ** 2 * math.tanh(1) / 2
+        assert row["objective"] == pytest.approx(exact, rel=1e-6)
 
 
 def test_an_interrupted_scan_resumes_with_its_solutions_and_failures(tmp_path):

@@ -1,6 +1,7 @@
 """The runner gives every item exactly one result, wherever it runs and whatever dies."""
 
 import os
+import socket
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -13,6 +14,7 @@ from support import case
 
 import ocp
 from ocp import progress
+from ocp.studies import pools
 from ocp.studies.running import Failure, Runner
 
 
@@ -81,6 +83,15 @@ def test_an_executor_that_was_shut_down_is_an_error_not_a_row():
     executor.shutdown()
     with pytest.raises(ocp.SolveError, match="cannot go on"), Runner(abs, None, executor) as runner:
         runner.all([1])
+
+
+def test_an_address_with_no_scheduler_is_bad_input(monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(pools, "_CONNECT_SECONDS", 0.2)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        with pytest.raises(ocp.ModelError, match="No Dask scheduler answers"):
+            Runner(abs, scheduler=f"tcp://127.0.0.1:{silent.getsockname()[1]}")
 
 
 def test_a_script_needs_no_main_guard(tmp_path):

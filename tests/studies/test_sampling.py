@@ -73,6 +73,32 @@ def test_strategies_that_do_the_same_are_tied_and_share_their_chance():
     assert [share[0] for share in curves.probability.values()] == [0, 0.5, 0, 0.5]
 
 
+def test_a_strategy_that_cannot_keep_a_constraint_does_not_cost_the_others_their_curves():
+    problem = tracking(
+        controls={"u": [0, 1], "v": [0, 1]},
+        objective={"minimize": "integral((u - a)^2 + v^2 + b)"},
+        constraints={"reach": "final(x) >= 0.1"},
+        strategies={"strong": ["u"], "weak": ["v"]},
+        economics={"cost": "integral(u^2 + v)", "burden": "integral(1 - u)"},
+    )
+    result = ocp.uncertainty(problem, LAWS, samples=2, willingness=[2], workers=1)
+    shares = {name: share[0] for name, share in result.acceptability.probability.items()}
+    assert shares == {"no control": 0, "strong": 1}
+    assert "'weak' is left out" in repr(result)
+    assert "no control breaks a constraint in 2 of 2 samples ('reach'" in repr(result)
+
+
+def test_the_nominal_policy_includes_its_final_time_and_its_free_parameters():
+    problem = tracking(
+        time={"end": [0.5, 4]},
+        parameters={"a": 0.5, "b": 1.5, "k": [0, 3]},
+        objective={"minimize": "integral((u - a)^2) + (final(t) - b)^2 + (k - b)^2 + 1"},
+    )
+    result = ocp.uncertainty(problem, {"b": "uniform(1, 2)"}, samples=3, workers=1)
+    assert result["objective"] == pytest.approx(1, rel=1e-6)
+    assert result["regret"] == pytest.approx(2 * (result["b"] - 1.5) ** 2, abs=1e-4)
+
+
 def test_the_seed_fixes_the_sample_and_direct_indices_leave_it_alone():
     def drawn(**options):
         return ocp.uncertainty(tracking(), LAWS, samples=4, design="sobol", workers=1, **options)
@@ -106,11 +132,8 @@ def test_direct_indices_of_r0_match_the_closed_form():
 def test_failed_samples_are_counted_and_kept_out_of_the_summaries():
     result = ocp.uncertainty(tracking(), {"end": "uniform(-1, 3)"}, samples=16, workers=1)
     assert [row.status == "failed" for row in result.rows] == (result["end"] < 0).tolist()
-    assert (result.failed, result.summary["objective"].count, len(result.to_pandas())) == (
-        4,
-        12,
-        16,
-    )
+    assert (result.failed, result.summary["objective"].count) == (4, 12)
+    assert len(result.to_pandas()) == 16
     assert "4 of 16 samples failed" in result.warnings[0]
     assert result.relative
     assert not result.sobol
@@ -220,6 +243,3 @@ def test_the_command_samples_a_paper_and_writes_everything(tmp_path):
     assert {
         f"{n}.{e}" for n in ("bands", "indices", "acceptability") for e in ("csv", "png")
     } < written
-    assert "Rows from an earlier run: 8" in run(
-        "uncertainty", "south_africa", *options, "--out", tmp_path
-    ).out.replace("\n", " ")

@@ -61,6 +61,14 @@ def test_a_failed_point_is_a_row_and_its_neighbours_are_still_solved():
     assert "3 of 4 points failed" in repr(result)
 
 
+def test_a_row_explains_each_value_that_it_lacks():
+    result = ocp.scan(tracking(), b=[1, 2], cost="integral(u)/(b - 1)", burden="final(x)/(b - 1)")
+    assert result["cost"] == pytest.approx([np.nan, 1], rel=1e-4, nan_ok=True)
+    assert "No cost: it is not finite" in result.rows[0].note
+    assert "No burden" in result.rows[0].note
+    assert "1 of 2 points lack a value" in result.warnings[0]
+
+
 def test_a_model_with_no_objective_is_simulated():
     result = ocp.scan(case("r0_vector_host"), end=[1, 2], workers=1)
     assert [(row.status, row.solution.end) for row in result.rows] == [
@@ -115,6 +123,7 @@ def test_the_command_fails_only_if_every_point_does(tmp_path):
     assert run("scan", model, "--vary", "end=-1,1").code == 0
     done = run("scan", model, "--vary", "end=-2,-1", "--out", tmp_path, "--json")
     assert (done.code, done.json["failed"], done.json["rows"][0]["objective"]) == (1, 2, None)
+    assert "earlier run: 2" in run("scan", model, "--vary", "end=-2,-1", "--out", tmp_path).out
 
 
 @pytest.mark.parametrize("text", ["x", "x=1:2", "x=1:2:0.1", "x=0:1:3:log", "x=1:2:1e9", "y=1,2"])

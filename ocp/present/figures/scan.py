@@ -83,17 +83,9 @@ def _label(scan: Scan, row: Point, names: Sequence[str]) -> str:
     return ", ".join(f"{name} = {short(name)}" for name in names)
 
 
-def _looks(count: int) -> list[dict[str, Any]]:
-    dashed = count <= len(style.COLOURS)
-    return [
-        {"color": colour, "linestyle": style.DASHES[i % len(style.DASHES) * dashed]}
-        for i, colour in enumerate(style.palette(count))
-    ]
-
-
 def _key(series: dict[str, list[Point]]) -> tuple[list[Line2D], list[str]]:
     """Of many lines, whose colours are then ordered, only some are named."""
-    labels, looks = list(series), _looks(len(series))
+    labels, looks = list(series), style.line_looks(len(series))
     named = _thinned(len(labels), _MOST_LABELLED) if len(labels) > 1 else []
     return [Line2D([], [], **looks[i]) for i in named], [style.literal(labels[i]) for i in named]
 
@@ -118,7 +110,7 @@ def _axis_label(scan: Scan, name: str) -> str:
 
 
 def _lines(ax: Axes, scan: Scan, outcome: str, along: str, series: dict[str, list[Point]]) -> None:
-    for rows, look in zip(series.values(), _looks(len(series)), strict=True):
+    for rows, look in zip(series.values(), style.line_looks(len(series)), strict=True):
         x, y = np.array([(row.values[along], getattr(row, outcome)) for row in rows]).T
         ax.plot(x, y, marker="o", markersize=3 if len(x) <= 40 else 1.5, **look)
     failed = [row.values[along] for row in scan.rows if row.solution is None]
@@ -160,12 +152,7 @@ def _curves(scan: Scan, axes: Any, names: Any) -> Figure:
     )
     if not solved:
         raise ModelError("No point of this scan has a solution to draw. See the rows' reasons.")
-    problem = scan.problem
-    # Past 24 curves, several share a panel, and only dashes are left to tell the points apart.
-    crowded = names is None and len(problem.states) + len(problem.controls) > 24
-    rows = [
-        solved[i] for i in _thinned(len(solved), len(style.DASHES) if crowded else _MOST_CURVES)
-    ]
+    rows = [solved[i] for i in _thinned(len(solved), _MOST_CURVES)]
     chosen = {_label(scan, row, list(scan.grid)): row.solution for row in rows}
     return overlay.draw(chosen, axes, names)
 
@@ -177,7 +164,7 @@ def _tradeoff(scan: Scan, axes: Any) -> Figure:
         )
     along, series = _series(scan)
     figure, (ax,) = style.panels(1, axes, size=(4.6, 3.0))
-    for rows, look in zip(series.values(), _looks(len(series)), strict=True):
+    for rows, look in zip(series.values(), style.line_looks(len(series)), strict=True):
         ax.plot(
             [r.cost for r in rows], [r.burden for r in rows], marker="o", markersize=3.5, **look
         )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -144,9 +143,9 @@ def _acceptability(result: Uncertainty, axes: Any) -> Figure:
     likeliest = sorted(curves.probability, key=lambda name: -curves.probability[name].max())
     drawn = [name for name in curves.probability if name in likeliest[: len(style.COLOURS)]]
     figure, (ax,) = style.panels(1, axes, size=(5.2, 3.0))
-    for name, colour, dashes in zip(drawn, style.COLOURS, cycle(style.DASHES)):
+    for name, look in zip(drawn, style.line_looks(len(drawn)), strict=True):
         shares, marker = curves.probability[name][kept], "o" * (len(prices) < 15)
-        ax.plot(prices[kept], shares, color=colour, linestyle=dashes, marker=marker)
+        ax.plot(prices[kept], shares, marker=marker, **look)
     ax.set(xscale="log" if logarithmic else "linear", ylim=(-0.02, 1.02))
     ax.set_xlabel("Willingness to pay for one unit of burden averted")
     ax.set_ylabel("Chance of being best")
