@@ -30,6 +30,7 @@ SAMPLE = 200  # the rows that decide the delimiter and the header
 # In order of preference: a comma also stands inside numbers, and a space inside anything.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u202a\u202c\u00ad"))
+_COLOUR = re.compile(r"\x1b\[[0-9;]*m")  # in a table saved from a terminal
 _WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 
 Line = tuple[int, tuple[str, ...]]  # a row's number in its file, and its cells
@@ -51,7 +52,7 @@ def as_cell(value: Any) -> str:
     if isinstance(value, str):
         if not value.isascii():
             value = unicodedata.normalize("NFC", value.translate(_INVISIBLE))
-        text: str = " ".join(value.split())
+        text: str = " ".join(_COLOUR.sub("", value).split())
         return text[2:-1] if re.fullmatch(r'="[^"]*"', text) else text  # Excel's quoted text
     if value is None or str(value) in ("nan", "NaN", "NaT", "<NA>"):
         return ""

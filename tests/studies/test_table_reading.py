@@ -47,6 +47,7 @@ LAYOUTS = {
     "row of units": PLAIN.replace("effect\n", "effect\n,USD,QALYs\n"),
     "footnote": PLAIN + "\nSource: simulated\n",
     "markdown": "|strategy|cost|effect|\n|---|--:|--:|\n|None|0|0|\n|Dépistage|1234.5|2.25|\n",
+    "terminal colours": "".join(f"\x1b[1;32m{line}\x1b[0m\n" for line in PLAIN.splitlines()),
     "Windows line ends": PLAIN.replace("\n", "\r\n"),
     "old Mac line ends": PLAIN.replace("\n", "\r"),
     **{name: PLAIN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32", "cp1252")},

@@ -1,0 +1,88 @@
+"""How often the 95% intervals of `fit` cover the true values, for each loss.
+
+    python benchmarks/coverage_of_fits.py [--tiny] [--out DIR]
+
+The data are simulated with SciPy, so they share no integrator with the fit.
+"""
+
+import argparse
+import json
+from pathlib import Path
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+import ocp
+
+TRUTH = {"beta": 1.1, "gamma": 0.35}
+DAYS = np.arange(1.0, 21.0)
+SIR = ocp.Problem(
+    time={"end": 20},
+    parameters={"beta": 0.5, "gamma": 0.2},
+    states={"S": 998, "I": 2},
+    definitions={"incidence": "beta*S*I/1000"},
+    dynamics={"S": "-incidence", "I": "incidence - gamma*I"},
+)
+NEW_CASES = "integral(incidence)"
+NOISE = {
+    "least-squares": ("I", lambda random, mean: random.normal(mean, 10)),
+    "log": ("I", lambda random, mean: random.lognormal(np.log(mean), 0.2)),
+    "poisson": (NEW_CASES, lambda random, mean: random.poisson(mean)),
+    "negative-binomial": (
+        NEW_CASES,
+        lambda random, mean: random.negative_binomial(10, 10 / (10 + mean)),
+    ),
+}
+
+
+def true_means():
+    """What each formula is worth on each day, without noise."""
+
+    def rates(_, y):
+        incidence = TRUTH["beta"] * y[0] * y[1] / 1000
+        return [-incidence, incidence - TRUTH["gamma"] * y[1]]
+
+    y = solve_ivp(rates, (0, 20), [998, 2], "DOP853", np.append(0, DAYS), rtol=1e-12, atol=1e-12).y
+    return {"I": y[1, 1:], NEW_CASES: -np.diff(y[0])}
+
+
+def measure(loss, trials):
+    """For each parameter, its mean estimate and the number of intervals that cover it."""
+    formula, draw = NOISE[loss]
+    mean = true_means()[formula]
+    samples = ({"t": DAYS, "y": draw(np.random.default_rng(seed), mean)} for seed in range(trials))
+    fits = [
+        ocp.fit(SIR, data, TRUTH.keys(), {"y": formula}, loss=loss, starts=1) for data in samples
+    ]
+
+    def covers(estimate, value):
+        """An interval with an open end counts as a miss."""
+        return None not in (estimate.low, estimate.high) and estimate.low < value < estimate.high
+
+    return {
+        name: {
+            "mean": float(np.mean([fit[name].value for fit in fits])),
+            "covered": sum(bool(covers(fit[name], value)) for fit in fits),
+            "trials": trials,
+        }
+        for name, value in TRUTH.items()
+    }
+
+
+def main():
+    """Print a line for each loss, and write them all to `coverage_of_fits.json`."""
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--tiny", action="store_true", help="one data set for each loss, not 200")
+    parser.add_argument("--out", type=Path, help="a folder for the figures, as JSON")
+    options = parser.parse_args()
+    results = {}
+    for loss in NOISE:
+        results[loss] = measure(loss, 1 if options.tiny else 200)
+        print(loss, json.dumps(results[loss]), flush=True)
+    if options.out:
+        options.out.mkdir(parents=True, exist_ok=True)
+        (options.out / "coverage_of_fits.json").write_text(json.dumps(results, indent=2))
+
+
+if __name__ == "__main__":
+    main()
