@@ -142,7 +142,8 @@ class Deriver:
 
     def convention(self) -> str:
         renamed = [
-            f" The model has its own lambda_{x}, so the costate of {x} is {name}."
+            f" The model has its own lambda_{x}, so the costate of {x} is {name}, typeset with a "
+            "tilde."
             for x, name in self.canonical.costates.items()
             if name != f"lambda_{x}"
         ]

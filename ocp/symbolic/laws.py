@@ -22,7 +22,8 @@ class Law:
     """`kind` is "explicit", "implicit", "switching", "ends", "held" or "fixed".
 
     `slope` is dH/du, `formula` the whole law, and `core` the law before it is clipped. `proviso`
-    must be positive for an explicit law to hold, and is given only where its sign may vary.
+    must be positive for an explicit law to hold, and is given only where its sign may vary. The
+    sign of `switch` picks the bound, in a law that takes nothing but bounds.
     """
 
     kind: str
@@ -31,6 +32,7 @@ class Law:
     core: sympy.Expr | None = None
     proviso: sympy.Expr | None = None
     cornered: bool = False
+    switch: sympy.Expr | None = None
 
 
 def law_of(system: System, name: str, points: Points, family: Array) -> Law:
@@ -49,6 +51,10 @@ def law_of(system: System, name: str, points: Points, family: Array) -> Law:
         core = core if lower.is_infinite else sympy.Max(lower, core, evaluate=False)
         return core if upper.is_infinite else sympy.Min(upper, core, evaluate=False)
 
+    def bang_bang(kind: str, switch: sympy.Expr) -> Law:
+        favours_upper = switch < 0 if sense > 0 else switch > 0
+        return Law(kind, slope, choice(favours_upper, upper, lower), switch=switch)
+
     def signs(expr: sympy.Expr) -> set[bool]:
         values = canonical.batch(to_casadi(sense * expr, system.scope))(*points)[0]
         return set((values[abs(values) > 0] > 0).tolist())
@@ -58,12 +64,11 @@ def law_of(system: System, name: str, points: Points, family: Array) -> Law:
     opened = calculus.unfolded(slope, [d for d in calculus.reach if u in calculus.reach[d]])
     curvature = partial(opened, u)
     if not cornered and curvature == 0 and closed:
-        return Law("switching", slope, choice(_favours_upper(slope, sense), upper, lower))
+        return bang_bang("switching", slope)
     if not cornered and curvature != 0 and not curvature.has(u):
         rest, found = substituted(opened, {u: sympy.S.Zero}), signs(curvature)
         if found == {False} and closed:
-            middle = rest + curvature * (lower + upper) / 2
-            return Law("ends", slope, choice(_favours_upper(middle, sense), upper, lower))
+            return bang_bang("ends", rest + curvature * (lower + upper) / 2)
         if True in found:
             core = _quotient(system, -rest, calculus.simplified(curvature))
             proviso = sense * curvature if False in found else None
@@ -104,21 +109,20 @@ def _inverted(system: System, slope: sympy.Expr, u: sympy.Symbol) -> sympy.Expr 
         rise = partial(inner, u)
         if rise == 0 or rise.has(u) or any(power.has(u) for power in exponent):
             continue
-        level = _quotient(system, -rest, weight)
         if isinstance(shape, sympy.log):
-            root = sympy.exp(level)
+            root = sympy.exp(_quotient(system, -rest, weight))
         else:
-            level = sympy.Max(0, level, evaluate=False)
-            root = level ** (1 / shape.exp) if shape.is_Pow else sympy.log(level)
+            # With the costates above the line, the law goes on to its bound as they change sign.
+            fades = not shape.is_Pow or shape.exp.is_negative
+            turned = fades and system.layout.leads(weight) and not system.layout.leads(rest)
+            above, below, sign = (weight, rest, -1) if turned and rest != 0 else (rest, weight, 1)
+            level = sympy.Max(0, _quotient(system, -above, below), evaluate=False)
+            root = level ** (sign / shape.exp) if shape.is_Pow else sign * sympy.log(level)
         start = substituted(inner, {u: sympy.S.Zero})
         if shape.is_Pow and shape.exp.is_even and start.could_extract_minus_sign():
             start, rise = -start, -rise  # SymPy writes (1 - u)^2 as (u - 1)^2
         return (root - start) / rise
     return None
-
-
-def _favours_upper(slope: sympy.Expr, sense: int) -> sympy.Basic:
-    return slope < 0 if sense > 0 else slope > 0
 
 
 def _quotient(system: System, above: sympy.Expr, below: sympy.Expr) -> sympy.Expr:

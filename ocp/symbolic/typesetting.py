@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import sympy
@@ -50,6 +51,7 @@ class Typesetter:
     ) -> None:
         self.letters = letters(names) | dict(special or {})
         self.layout, self.room = layout, math.inf
+        self._factors: dict[tuple[sympy.Expr, float], Row] = {}
 
     def line(self, expr: sympy.Expr) -> str:
         """The expression in one line."""
@@ -57,18 +59,19 @@ class Typesetter:
 
     def lines(self, expr: sympy.Expr, width: float) -> tuple[str, ...]:
         """The expression in lines of at most about `width` letters, each valid by itself."""
-        self.room = 0.8 * width
-        alone = isinstance(expr, sympy.Piecewise)
-        row, lines = self.cases(expr, alone) if alone else self.sum(expr, outermost=True), []
+        whole = _joined(self.row(expr, math.inf))
+        if whole.width <= 1.1 * width:  # a little too long reads better than broken
+            return (whole.latex,)
+        row, lines = self.row(expr, 0.8 * width), list[str]()
         while row:
-            used, fitting = row[0].width, 1
-            while fitting < len(row) and (used := used + row[fitting].width) <= width:
-                fitting += 1
-            if fitting < len(row):
-                fitting = min(range(1, fitting + 1), key=lambda i: (row[i].depth, -i))
-            lines.append(row[0].joint * bool(lines) + _joined(row[:fitting]).latex)
-            row = row[fitting:]
+            count = _first_line(row, width)
+            lines.append(row[0].joint * bool(lines) + _joined(row[:count]).latex)
+            row = row[count:]
         return tuple(lines)
+
+    def row(self, expr: sympy.Expr, room: float) -> Row:
+        self.room, alone = room, isinstance(expr, sympy.Piecewise)
+        return self.cases(expr, alone) if alone else self.sum(expr, outermost=True)
 
     def sum(self, expr: Any, outermost: bool = False) -> Row:
         if not isinstance(expr, sympy.Expr):
@@ -85,10 +88,13 @@ class Typesetter:
         if not term.below:
             return self.factors(term.above)
         # A bracket of costates stands before the fraction, as authors put it.
-        leads = [f for f in term.above if self.layout.leads(f) and len(term.above) > 1]
-        rest = [f for f in term.above if f not in leads] or [sympy.S.One]
+        # What has fractions or cases of its own stands after it, or it would be too small to read.
+        tall = [f for f in term.above if _is_tall(_joined(self.factor(f)))]
+        flat = [f for f in term.above if f not in tall]
+        leads = [f for f in flat if self.layout.leads(f) and len(flat) > 1]
+        rest = [f for f in flat if f not in leads] or [sympy.S.One]
         if rest[0].is_Number and rest[0] != 1:
-            leads, rest = [], term.above
+            leads, rest = [], flat
         above, below = (_joined(self.bare(part)) for part in (rest, term.below))
         if below.width > self.room:
             inverse = _fenced(self.bare(term.below), "[", "]", self.room, after="^{-1}")
@@ -99,7 +105,7 @@ class Typesetter:
         fraction = Box(
             f"\\frac{{{above.latex}}}{{{below.latex}}}", max(above.width, below.width) + 0.5
         )
-        return _multiplied([*map(self.factor, leads), [fraction]])
+        return _multiplied([*map(self.factor, leads), [fraction], *map(self.factor, tall)])
 
     def bare(self, factors: Sequence[sympy.Expr]) -> Row:
         """A product that needs no brackets around a lone sum."""
@@ -110,6 +116,12 @@ class Typesetter:
         return _multiplied([self.factor(factor) for factor in factors])
 
     def factor(self, expr: sympy.Expr) -> Row:
+        """Remembered, since a fraction measures its factors before it sets them."""
+        if (expr, self.room) not in self._factors:
+            self._factors[expr, self.room] = self._factor(expr)
+        return self._factors[expr, self.room]
+
+    def _factor(self, expr: sympy.Expr) -> Row:
         if expr.is_Symbol:
             return [Box(self.letters[expr.name], breadth(self.letters[expr.name]))]
         if expr.is_Number and not expr.is_extended_negative and (digits := decimal(expr)):
@@ -189,6 +201,19 @@ class Typesetter:
         return _joined(row if isinstance(expr, sympy.Not) else row[1:])
 
 
+def _first_line(row: Row, width: float) -> int:
+    """How many boxes go on the line: up to the shallowest break that leaves no stub."""
+    used = list(accumulate(box.width for box in row))
+    if used[-1] <= width or len(row) == 1:
+        return len(row)
+    breaks = [i for i in range(1, len(row)) if used[i - 1] <= width] or [1]
+    return min(breaks, key=lambda i: (used[i - 1] < 0.2 * width, row[i].depth, -i))
+
+
+def _is_tall(box: Box) -> bool:
+    return r"\frac" in box.latex or r"\begin" in box.latex
+
+
 def _number(digits: str) -> Box:
     if digits in ("inf", "nan"):
         return Box(r"\infty" if digits == "inf" else r"\mathrm{NaN}", 3)
@@ -215,7 +240,8 @@ def _fenced(row: Row, left: str, right: str, room: float, after: str = "") -> Ro
     whole = _joined(row)
     if whole.width <= room:
         return [Box(f"\\left{left}{whole.latex}\\right{right}{after}", whole.width + 2.2)]
-    return _between(row, f"\\Bigl{left}", f"\\Bigr{right}{after}", 2.5)
+    size = "bigg" if _is_tall(whole) else "Big"
+    return _between(row, f"\\{size}l{left}", f"\\{size}r{right}{after}", 2.5)
 
 
 def _multiplied(rows: Sequence[Row]) -> Row:

@@ -24,7 +24,7 @@ from ocp.symbolic.canonical import Canonical, check_problem
 from ocp.symbolic.comparing import differs
 from ocp.symbolic.derivation import Deriver
 from ocp.symbolic.minimisers import Minimisers
-from ocp.symbolic.sampling import random_points
+from ocp.symbolic.sampling import AS_FILED, random_points
 from ocp.symbolic.system import System
 from ocp.validate.claimed_r0 import check_r0
 from ocp.validate.claims import Check, Claimed
@@ -166,6 +166,8 @@ class _Auditor:
         if failing.any() and not hint:
             values = self.canonical.batch(claim, truth[i])(*points.take(failing))
             hint = _at_a_point(*(v[0, 0] for v in values))
+        if failing.any() and not failing[self.family == AS_FILED].any():
+            hint += " It holds only at the file's values of the parameters."
         return Check("wrong" if failing.any() else "correct", hint, str(formula), right)
 
     def _where_defined(self, claim: ca.SX) -> Points:

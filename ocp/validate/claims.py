@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
@@ -98,13 +99,16 @@ class Claimed:
             return ca.densify(formula.evaluate(scope))
 
     def _remedy(self, name: str) -> str:
-        first = next(iter(self.problem.states))
         if not name.startswith(("lambda", "λ")):
             near = suggest(name, [*self.scope, *self.own])
             return f"{near} A name of your own goes in [claims.definitions]."
-        if not any(costate in self.scope for costate in (f"lambda_{first}", f"costate_{first}")):
+        states, index = list(self.problem.states), re.sub(r"^(lambda|λ)_?", "", name)
+        numbered = {str(i): state for i, state in enumerate(states, 1)}
+        state = index if index in states else numbered.get(index, states[0])
+        costate = f"costate_{state}" if f"costate_{state}" in self.scope else f"lambda_{state}"
+        if costate not in self.scope:
             return "R0 holds no costates. Write it in the parameters and the controls."
         return (
-            f"The costate of {first} is lambda_{first}, and so on. To keep your own notation, add "
-            f'a line such as {name[:40]} = "lambda_{first}" to [claims.definitions].'
+            f"The costate of {state} is {costate}, and so on. To keep your own notation, add "
+            f'a line such as {name[:40]} = "{costate}" to [claims.definitions].'
         )

@@ -12,7 +12,7 @@ from ocp.symbolic.conversion import symbol, to_casadi
 from ocp.symbolic.laws import Law
 from ocp.symbolic.minimisers import Minimisers
 from ocp.symbolic.printing import to_text
-from ocp.symbolic.sampling import ORDER_ONE
+from ocp.symbolic.sampling import AS_FILED, ORDER_ONE
 from ocp.symbolic.simplifying import multiplied_out
 from ocp.symbolic.system import System
 from ocp.validate.slips import Probe, find_slip
@@ -31,10 +31,11 @@ class Hints:
         lower, upper = self.canonical.batch(self.canonical.lower, self.canonical.upper)(*points)
         at_bounds = (((points.u <= lower) | (points.u >= upper)) & (lower < upper)).sum(axis=1)
         self.plain = np.lexsort([at_bounds, family != ORDER_ONE])[:_PROBES]
+        self.filed = np.flatnonzero(family == AS_FILED)[:_PROBES]
 
     def write(self, expr: sympy.Expr) -> str:
         """A formula as a hint quotes it."""
-        text = to_text(expr, self.system.layout)
+        text = to_text(expr, self.system.layout, part=True)
         return text if len(text) <= _LONGEST else f"{text[:_LONGEST]} ..."
 
     def adjoint(self, state: str, claim: sympy.Expr, right: sympy.Expr, failing: Array) -> str:
@@ -44,7 +45,7 @@ class Hints:
 
     def law(self, control: str, claim: sympy.Expr, law: Law, minimisers: Minimisers) -> str:
         """The bounds are judged apart from what they clip."""
-        system, probe = self.system, self._probe(self.plain)
+        system, probe, leads = self.system, self._probe(self.plain), self.system.layout.leads
         lower, upper = map(system.written, system.problem.controls[control].bounds)
 
         def holds(expr: sympy.Expr) -> bool:
@@ -53,6 +54,8 @@ class Hints:
         def clipped(core: sympy.Expr) -> sympy.Expr:
             return sympy.Min(upper, sympy.Max(lower, core, evaluate=False), evaluate=False)
 
+        if law.formula is not None and leads(law.formula) and not leads(claim):
+            return "It holds no costate, but the optimal control depends on them."
         if law.core is None:
             if holds(lower + upper - claim):
                 return "The sign is flipped: it takes the other bound."
@@ -68,13 +71,16 @@ class Hints:
                 elif found is not None and true.is_infinite:
                     sentences.append(f"The {side} bound {self.write(found)} is extra.")
                 elif found is not None and not probe.equal(probe(found), probe(true)):
+                    filed = self._probe(self.filed)
                     sentences.append(
                         f"The {side} bound is wrong: it has {self.write(found)} for "
                         f"{self.write(true)}."
+                        + " They are equal only at the file's values."
+                        * bool(filed.equal(filed(found), filed(true)))
                     )
         if not sentences or not holds(clipped(core)):
-            flipped = holds(clipped(-core))
-            sentences.append(FLIPPED if flipped else self._compared(core, law.core, probe, {}))
+            flipped, parts = holds(clipped(-core)), _unwrapped(core, law.core)
+            sentences.append(FLIPPED if flipped else self._compared(*parts, probe, {}))
         return " ".join(sentences)
 
     def _switch(
@@ -92,16 +98,11 @@ class Hints:
         if {first, second} != set(bounds):
             claimed, true = (" and ".join(map(self.write, p)) for p in ((first, second), bounds))
             return f"A bound is wrong: it switches between {claimed}, not between {true}."
-        if law.kind != "switching" or getattr(condition, "rel_op", "") not in (
-            "<",
-            "<=",
-            ">",
-            ">=",
-        ):
+        if not hasattr(condition, "lts") or law.switch is None:
             return general
         # Oriented as dH/du, which is negative where a minimum takes the upper bound.
         sign = int(self.canonical.sense) * (1 if first == bounds[1] else -1)
-        found = self._compared(sign * (condition.lts - condition.gts), law.slope, probe, {})
+        found = self._compared(sign * (condition.lts - condition.gts), law.switch, probe, {})
         return f"The switching function is wrong. {found}"
 
     def _compared(self, claim: sympy.Expr, right: sympy.Expr, probe: Probe, causes: Causes) -> str:
@@ -153,3 +154,11 @@ class Hints:
         scope = self.canonical.scope
         values = self.canonical.batch(column(scope.values()))(*self.points.take(rows))[0]
         return Probe(dict(zip(scope, values.T, strict=True)))
+
+
+def _unwrapped(claim: sympy.Expr, right: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
+    """The two without the roots, logarithms and max(0, ...) that they have in common."""
+    ours, theirs = set(claim.args) - set(right.args), set(right.args) - set(claim.args)
+    if right.has(sympy.Max) and claim.func == right.func and len(ours) == len(theirs) == 1:
+        return _unwrapped(ours.pop(), theirs.pop())
+    return claim, right

@@ -1,0 +1,51 @@
+import shutil
+import subprocess
+
+import pytest
+from claims import PAPERS, derived
+
+from ocp.symbolic.lettering import letter, letters, prose
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+@pytest.mark.parametrize("name", [*PAPERS, "16 states", "awkward", "free", "shuttle_reentry"])
+def test_the_document_compiles_and_no_line_is_too_wide(name, tmp_path):
+    (tmp_path / "system.tex").write_text(derived(name).latex, encoding="ascii")
+    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "system.tex"]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    assert result.returncode == 0, result.stdout[-1000:]
+    assert "Overfull" not in result.stdout
+
+
+def test_each_line_of_a_broken_equation_is_valid_by_itself():
+    lines = derived("shuttle_reentry").controls["alpha"].lines
+    assert len(lines) > 1
+    assert all(line.count(r"\left") == line.count(r"\right") for line in lines)
+
+
+def test_no_fraction_stands_inside_another():
+    law = derived("case_detection").controls["eta"].line
+    assert r"\frac{1}{C_{3}} \left(" in law
+
+
+@pytest.mark.parametrize(
+    ("name", "latex"),
+    [
+        ("beta1", r"\beta_{1}"),
+        ("βh", r"\beta_{h}"),
+        ("Lambda", r"\Lambda"),
+        ("lambda_S1", r"\lambda_{S_{1}}"),
+        ("u1max", r"u_{1,\mathrm{max}}"),
+        ("mud", r"\mathrm{mud}"),
+    ],
+)
+def test_names_get_greek_letters_and_subscripts(name, latex):
+    assert letter(name) == latex
+
+
+def test_two_names_never_look_alike():
+    assert len(set(letters(["S1", "S_1", "beta", "β"]).values())) == 4
+
+
+def test_a_title_stays_text():
+    assert prose(r"\input{x} 5% & $") == r"\textbackslash{}input\{x\} 5\% \& \$"
