@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import signal
 import threading
@@ -19,6 +20,7 @@ _ONE_THREAD = {
     for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "BLIS_NUM", "VECLIB_MAXIMUM")
 }
 _CONNECT_SECONDS = 10
+_CLIENT_LOG = logging.getLogger("distributed.client")
 
 
 class Pool:
@@ -69,6 +71,12 @@ class _Dask(Pool):
         super().__init__(client.get_executor(pure=False))
         self.client, self.owned = client, owned
         self._count, self._counted = 0, -float("inf")
+        if owned:
+            _CLIENT_LOG.addFilter(self._has_no_traceback)
+
+    def _has_no_traceback(self, record: logging.LogRecord) -> bool:
+        """Dask logs pages of them when the scheduler is lost, which the run's error explains."""
+        return not record.exc_info
 
     def _workers(self) -> int:
         if time.monotonic() - self._counted > 2:  # clusters grow and shrink
@@ -93,6 +101,7 @@ class _Dask(Pool):
             self.executor.shutdown(wait=False)
         if self.owned:
             self.client.close()
+            _CLIENT_LOG.removeFilter(self._has_no_traceback)
 
 
 def cores() -> int:

@@ -1,5 +1,6 @@
 """The runner gives every item exactly one result, wherever it runs and whatever dies."""
 
+import logging
 import os
 import socket
 import subprocess
@@ -92,6 +93,27 @@ def test_an_address_with_no_scheduler_is_bad_input(monkeypatch):
         silent.bind(("127.0.0.1", 0))
         with pytest.raises(ocp.ModelError, match="No Dask scheduler answers"):
             Runner(abs, scheduler=f"tcp://127.0.0.1:{silent.getsockname()[1]}")
+
+
+def test_a_lost_scheduler_is_an_error_and_logs_no_traceback(caplog, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(logging.getLogger("distributed"), "propagate", True)
+    place = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(
+        n_workers=0, processes=False, scheduler_kwargs={"dashboard": False}, **place
+    ) as cluster:
+
+        def end_it(step, done, total):
+            if "Waiting" in step:
+                cluster.close()
+
+        with (
+            pytest.raises(ocp.SolveError, match="cannot go on"),
+            progress.listening(end_it),
+            Runner(abs, scheduler=cluster.scheduler_address) as runner,
+        ):
+            runner.all([1])
+    assert not [record for record in caplog.records if record.exc_info]
 
 
 def test_a_script_needs_no_main_guard(tmp_path):
