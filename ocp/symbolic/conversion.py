@@ -65,7 +65,7 @@ def to_sympy(
     for name in formula.names:
         if name not in symbols and name not in CONSTANTS:
             raise FormulaError(f"'{name[:40]}' is not defined. Add it to [parameters].")
-    found = formula.evaluate(symbols, {**SYMPY, **(more or {})})
+    found = _settled(formula.evaluate(symbols, {**_AS_WRITTEN, **(more or {})}))
     if found.has(sympy.zoo, sympy.nan) or not all(map(_fits, found.atoms(sympy.Number))):
         raise FormulaError(
             "a number in the formula is not finite. Look for a division by 0 or an overflow."
@@ -111,7 +111,7 @@ def _check_size(formula: Formula) -> None:
     families: list[str] = []
     for kind, *operands in formula.steps:
         parts = [] if kind in ("number", "name") else operands
-        family = {"-": "+", "/": "*"}.get(kind, kind)
+        family = {"-": "+", "/": "*"}.get(kind) or str(kind)
         flat = family in ("+", "*")  # SymPy joins a sum of sums into one
         sizes.append(1 + sum(sizes[i] for i in parts))
         depths.append(
@@ -196,4 +196,30 @@ _OPERATIONS: Operations = {
 SYMPY: Operations = {
     "number": exact,
     **{name: _guarded(name, operation) for name, operation in _OPERATIONS.items()},
+}
+
+
+def _times(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
+    """Left to itself, SymPy opens the bracket of -(1 - u)*S before it has seen the S."""
+    number, bracket = (a, b) if a.is_Number else (b, a)
+    if number.is_Rational and number not in (0, 1) and bracket.is_Add and not bracket.is_number:
+        return sympy.Mul(number, bracket, evaluate=False)
+    return SYMPY["*"](a, b)
+
+
+def _settled(expr: sympy.Expr) -> sympy.Expr:
+    """What `_times` held back, in SymPy's own form."""
+    return sympy.Mul(*expr.args) if expr.is_Mul and len(expr.args) == 2 else expr
+
+
+def _settling(operation: Callable[..., sympy.Expr]) -> Callable[..., sympy.Expr]:
+    return lambda *operands: operation(*map(_settled, operands))
+
+
+_AS_WRITTEN: Operations = {
+    **{name: _settling(SYMPY[name]) for name in _OPERATIONS},
+    "number": exact,
+    "*": _times,
+    "/": SYMPY["/"],
+    "neg": lambda a: _times(sympy.S.NegativeOne, a),
 }

@@ -25,7 +25,7 @@ def by_flows(pairs: Iterable[Priced]) -> list[Priced]:
             continue
         terms = multiplied_out(expr, _MOST_TERMS, keep=_is_complement)
         for term in sympy.Add.make_args(expr) if terms is None else terms:
-            number, flow = term.as_coeff_Mul()
+            number, flow = _flow(term)
             prices[flow].append(number * price)
     return found + [(sympy.Add(*parts), flow) for flow, parts in prices.items()]
 
@@ -60,6 +60,17 @@ def product(price: sympy.Expr, factor: sympy.Expr) -> sympy.Expr:
     if sign < 0 and price.is_Add:
         sign, price = 1, -price
     return sympy.Mul(sign, price, *parts)
+
+
+def _flow(term: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
+    """A number and a flow, which is the same whether it was written with 1 - u or u - 1."""
+    number, flow = term.as_coeff_Mul()
+    parts = []
+    for part in sympy.Mul.make_args(flow):
+        if part.is_Add and part.as_coeff_Add()[0] < 0:
+            number, part = -number, -part
+        parts.append(part)
+    return number, sympy.Mul(*parts)
 
 
 def _is_complement(bracket: sympy.Expr) -> bool:

@@ -133,4 +133,7 @@ def _quotient(system: System, above: sympy.Expr, below: sympy.Expr) -> sympy.Exp
     terms = [term.as_independent(*prices, as_Add=False) for term in sympy.Add.make_args(above)]
     number, rest = below.as_coeff_Mul()
     total = sympy.Add(*[product(price, factor) for factor, price in terms])
+    if number > 0 and number != 1 and (total.is_Add or not (2 * number).is_Integer):
+        # A weight typed as a number stays below the line, and is not spread over the terms.
+        return sympy.Mul(total / rest, sympy.Pow(number, -1, evaluate=False), evaluate=False)
     return sympy.Mul(1 / number, total, 1 / rest)

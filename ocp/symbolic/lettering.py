@@ -71,7 +71,7 @@ def prose(text: str) -> str:
     """Text as text. A character that the standard fonts lack is shown by its code point."""
 
     def character(c: str) -> str:
-        base, *marks = unicodedata.normalize("NFKD", c)
+        base, *marks = list(unicodedata.normalize("NFKD", c))
         if c in _SPECIAL:
             return _SPECIAL[c]
         if c in _GREEK:

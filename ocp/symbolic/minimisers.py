@@ -187,7 +187,8 @@ class Minimisers:
             lam=canonical.sense * points.lam, m=canonical.batch(canonical.core_m)(*points)[0]
         )
         size = np.median(self._size(points), axis=0)
-        points = points._replace(u=canonical.core.minimise(core, lower, upper, size, free.all()))
+        best = canonical.core.minimise(core, lower, upper, size, bool(free.all()))
+        points = points._replace(u=best)
         u, (slope, terms, curvature) = points.u[:, i], self._terms(points)
         margin = 1e-2 * _TOLERANCE * self._size(points)[:, i] * curvature
         stationary = np.abs(slope) + 1e-14 * terms < margin

@@ -77,7 +77,8 @@ def _random_times(problem: Problem, count: int, rng: np.random.Generator) -> Arr
     switches = formula_switches(problem.equations, numbers.inputs, numbers.start, numbers.end)
     edges = np.concatenate([[numbers.start], switches, [numbers.end]])
     by_stretch = np.interp(rng.uniform(0, len(edges) - 1, count), np.arange(len(edges)), edges)
-    return np.where(rng.uniform(size=count) < 0.5, by_stretch, rng.uniform(*edges[[0, -1]], count))
+    by_halves = rng.uniform(size=count) < 0.5
+    return np.where(by_halves, by_stretch, rng.uniform(numbers.start, numbers.end, count))
 
 
 def _random_states(problem: Problem, family: Array, rng: np.random.Generator) -> Array:

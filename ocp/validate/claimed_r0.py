@@ -99,8 +99,8 @@ class _Audit:
         problem, numbers, rng = self.problem, self.problem.numbers, np.random.default_rng(self.seed)
         family = np.array([AS_FILED, *[NEAR, ORDER_ONE] * (2 * _POINTS)])
         inputs = np.where(fixed, numbers.inputs, random_inputs(problem, family, rng))
-        bounds = (np.tile(bound, (len(family), 1)) for bound in (numbers.lower, numbers.upper))
-        controls = np.where(varied, random_controls(*bounds, rng), held_controls(problem))
+        lower, upper = (np.tile(side, (len(family), 1)) for side in (numbers.lower, numbers.upper))
+        controls = np.where(varied, random_controls(lower, upper, rng), held_controls(problem))
         inputs[0], controls[0] = numbers.inputs, held_controls(problem)
         rows = []
         for u, p in zip(controls, inputs, strict=True):

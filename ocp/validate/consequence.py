@@ -93,8 +93,8 @@ class _Law:
     def __call__(self, points: Points) -> Array:
         lower, upper = self.numbers.lower, self.numbers.upper
         claimed, pinned = self.claimed(*points)[0], np.isin(np.arange(len(lower)), self.columns)
-        bounds = (np.where(pinned, points.u, bound) for bound in (lower, upper))
-        u = np.array(self.canonical.core.minimise(points, *bounds, self.size))
+        low, high = (np.where(pinned, points.u, bound) for bound in (lower, upper))
+        u = np.array(self.canonical.core.minimise(points, low, high, self.size))
         u[:, self.columns] = np.clip(claimed, lower[self.columns], upper[self.columns])
         outside = (u[:, self.columns] != claimed).any(axis=0)
         self.clipped = [name for name, left in zip(self.names, outside, strict=True) if left]

@@ -77,6 +77,19 @@ def test_equations_read_as_an_author_writes_them():
     )
 
 
+@pytest.mark.parametrize("loss", ["-(1 - u)*beta*S*I", "(u - 1)*beta*S*I", "-beta*S*I*(1 - u)"])
+def test_a_flow_is_gathered_wherever_its_minus_sign_stands(loss):
+    dynamics = {"S": loss, "I": "(1 - u)*beta*S*I - gamma*I", "R": "0.3*(1 - u)*I"}
+    found = ocp.derive(sir(dynamics=dynamics))
+    assert found.adjoints["S"].text == "(lambda_S - lambda_I)*beta*(1 - u)*I"
+    assert found.states["R"].text == "0.3*(1 - u)*I"
+
+
+def test_a_weight_typed_as_a_number_stays_below_the_line():
+    law = ocp.derive(sir(objective={"minimize": "integral(I + 8.31*u^2)"})).controls["u"].text
+    assert law == "min(top, max(0, (lambda_I - lambda_S)*beta*S*I/(16.62*N)))"
+
+
 def test_diminishing_returns_give_no_control_where_infection_has_no_price():
     law = derived("diminishing returns").controls["u"].text
     assert law == "min(top, max(0, log(max(0, 3*(lambda_I - lambda_S)*beta*S*I/(w*N)))/3))"
