@@ -113,7 +113,8 @@ def bifurcation(problem: Problem, parameter: str, span: Any = None) -> Bifurcati
         first, span = _from_threshold(tracer, found, value, span)
         traces = _with_others(tracer, first, [*span, float(np.clip(value, *span))], span)
         progress.report("Following the disease-free state")
-        free = _disease_free(tracer, found, np.union1d(np.linspace(*span, 61), [threshold]), r0)
+        values = np.union1d(np.linspace(span[0], span[1], 61), [threshold])
+        free = _disease_free(tracer, found, values, r0)
         branches = tuple(_branch(tracer, trace, r0) for trace in traces)
 
     turns = [

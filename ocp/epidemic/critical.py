@@ -102,7 +102,7 @@ def thresholds(
     if span is None:
         values = np.sort((value or 1.0) * np.append(0.0, np.logspace(-8, 8, 97)))
     else:
-        values = np.linspace(*span, 41)
+        values = np.linspace(span[0], span[1], 41)
     found = np.array([r0(trial) for trial in values])
     if np.isnan(found).all():
         reproduction_number(problem)  # raises the reason, unless it lies in the span

@@ -164,7 +164,7 @@ def _on_samples(
     bounded = [population for population in region if population.total > 0]
     for k, population in enumerate(bounded):
         rows = np.arange(k, len(y), len(bounded))
-        part = np.ix_(rows, population.members)
+        part = np.ix_(rows, np.array(population.members))
         edge[part] *= population.total / edge[part].sum(axis=1, keepdims=True)
         rates = system.change(edge[rows])[:, population.members]
         outward[rows] = rates.sum(axis=1) / (np.abs(rates).sum(axis=1) + 1e-4 * gross[rows].max())

@@ -100,7 +100,7 @@ def _through_switches(chain: Chain, trajectory: Trajectory) -> Array:
             start, period = chain.moves([problem.tables.time.start.formula, entry.every])
             count = np.round((times - breaks[0]) / numbers.every[j])
             for k in np.flatnonzero(np.abs(breaks[0] + count * numbers.every[j] - times) <= close):
-                delays.setdefault(k, []).append(start + count[k] * period)
+                delays.setdefault(int(k), []).append(start + count[k] * period)
 
     h = hamiltonian_of(problem.bolza).value(*trajectory.points(_EDGES, numbers))[0].reshape(-1, 2)
     by_t = atom_slopes(problem, trajectory, trajectory.duals[1].atoms)[3][:, :, 0]

@@ -49,6 +49,13 @@ def test_the_diagram_dashes_the_branch_between_the_threshold_and_the_fold():
     assert (r0.min(), r0.max()) == pytest.approx((0.6337643, 1))
 
 
+def test_a_grid_that_stays_on_one_side_of_one_still_shows_its_slope():
+    grid = ocp.r0_grid(textbook.sir(), beta=[0.2, 0.201], gamma=[0.2, 0.201])
+    red, _, blue, _ = ocp.plot(grid).axes[0].collections[0].get_facecolor().T
+    assert (blue > red).all()
+    assert red.max() - red.min() > 0.4
+
+
 def test_the_bars_are_the_indices_by_size():
     bars = ocp.plot(ocp.r0(textbook.sir())).axes[0].patches
     assert [bar.get_width() for bar in bars] == pytest.approx([1, -0.8, -0.2])

@@ -29,12 +29,16 @@ def draw(result: Equilibria, axes: Any = None) -> Figure:
         right.plot(one.eigenvalues.real, one.eigenvalues.imag, ms=5, **look)
     left.set_xticks(range(len(names)), map(symbol, names), rotation=90 * (len(names) > 8))
     left.set(title="States" if count else "No equilibrium was found", xlim=(-0.5, len(names) - 0.5))
+    sizes = np.array([one[name] for one in result for name in names if one[name] > 0])
+    if len(sizes) and sizes.max() > 100 * sizes.min():  # or the infected would seem to be 0
+        left.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())))
+        left.autoscale_view(scalex=False)
     right.set(title="Eigenvalues", xlabel="Real part", ylabel="Imaginary part")
     # Rates often span decades, and the slow ones decide the stability.
     rates = np.abs([value.real for one in result for value in one.eigenvalues if value.real])
     if len(rates) and rates.max() > 30 * rates.min():
         right.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(rates.min())))
-        right.xaxis.get_major_locator().set_params(numticks=7)
+        right.locator_params(axis="x", numticks=7)
         right.autoscale_view()
     if count:
         legend_above(figure, left, *left.get_legend_handles_labels(), own=axes is None)

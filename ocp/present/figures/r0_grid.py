@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import TwoSlopeNorm
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -22,8 +22,11 @@ def draw(grid: R0Grid, axes: Any = None) -> Figure:
     levels = np.array(MaxNLocator(12).tick_values(low - margin, high + margin))
     if crossed := low < 1 < high:
         levels = np.union1d(levels[np.abs(levels - 1) > 1e-9], [1.0])
-    norm = TwoSlopeNorm(1.0, min(levels[0], 0.5), max(levels[-1], 1.5))
-    filled = ax.contourf(x, y, r0, levels=levels, cmap="coolwarm", norm=norm)
+    # Each side of 1 uses its whole half of the colours, however narrow its range.
+    middles = (levels[:-1] + levels[1:]) / 2
+    below, above = int((middles < 1).sum()), int((middles >= 1).sum())
+    shades = [*np.linspace(0.44, 0, below)[::-1], *np.linspace(0.56, 1, above)]
+    filled = ax.contourf(x, y, r0, levels=levels, colors=colormaps["coolwarm"](shades))
     bar = figure.colorbar(filled, ax=ax, label="$R_0$")
     if crossed:
         line = ax.contour(x, y, r0, levels=[1.0], colors="black", linewidths=1.4)
