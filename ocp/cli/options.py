@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -44,8 +43,7 @@ def takes_problem(command: Command) -> Command:
         problem = problem if scenario is None else problem.scenario(scenario)
         problem = problem if strategy is None else problem.strategy(strategy)
         if settings:
-            values = assignments(settings, "--set")
-            problem = problem.with_values({name: _range_or_text(v) for name, v in values.items()})
+            problem = problem.with_values(assignments(settings, "--set"))
         if constraints:
             problem = problem.subject_to(_named(constraints, problem))
         return command(problem=problem, **others)
@@ -137,11 +135,6 @@ def _model_or_saved(model: str) -> Problem:
     from ocp.solution.storage import load_solution
 
     return load_solution(model).problem
-
-
-def _range_or_text(value: str) -> str | list[str]:
-    bounds = re.fullmatch(r"\[([^,]+),([^,]+)\]", value)
-    return [bound.strip(" \"'") for bound in bounds.groups()] if bounds else value
 
 
 def _named(constraints: Iterable[str], problem: Problem) -> dict[str, str]:

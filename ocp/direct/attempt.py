@@ -58,7 +58,13 @@ def solve_from(
     )
     objective = problem.bolza.sense * iterate.objective
     return Solution(
-        problem, iterate.trajectory, method, tol, objective, found.error, iterations=run.iterations
+        problem,
+        iterate.trajectory,
+        method,
+        tol,
+        objective,
+        found.error,
+        iterations=budget.iterations,
     )
 
 

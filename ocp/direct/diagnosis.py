@@ -20,14 +20,16 @@ from ocp.solution.trajectory import Trajectory
 _S = lobatto(6)
 
 
-def explain(problem: Problem, method: str, tol: float, failures: list[Stalled]) -> SolveError:
-    """The error for a solve in which every start has failed."""
+def explain(
+    problem: Problem, method: str, tol: float, failures: list[Stalled], cut_short: bool
+) -> SolveError:
+    """The error for a solve in which every start has failed, or that ran out of work."""
     measured = [(failure.found.error, failure) for failure in failures if failure.found is not None]
     best = min(measured, key=lambda pair: pair[0])[1] if measured else failures[0]
     iterate = best.iterate
     if measured:
         cause = (
-            _not_minimal(problem, best)
+            (None if cut_short else _not_minimal(problem, best))
             or _not_smooth(problem, iterate.trajectory)
             or _inaccurate(problem, tol, best)
         )
@@ -89,7 +91,7 @@ def _not_minimal(problem: Problem, failure: Stalled) -> str | None:
         else f"{best[row, i]:.4g} does better"
     )
     remedy = (
-        f"The problem seems to have no minimiser: give {name} a finite range, or a cost that grows faster."
+        f"There seems to be no minimiser: give {name} a finite range, or a cost that grows faster."
         if endless
         else "Try several starts, or hold the control over periods with `every`."
     )
@@ -119,10 +121,11 @@ def _inaccurate(problem: Problem, tol: float, failure: Stalled) -> str:
     if (hamiltonian_of(problem.bolza).linear & ~problem.numbers.held).any():
         remedy += ", hold the controls over periods with `every` in case they chatter"
     return (
-        f"The tolerance {tol:g} was not reached. The best solve, on {len(local)} intervals, has the "
-        f"objective {problem.bolza.sense * failure.iterate.objective:.8g} with a relative error of "
-        f"about {found.error:.0e}. What errs most is {worst}, near t = {breaks[local.argmax()]:.4g}. "
-        f"{remedy}, or look there for a jump, a corner or a control that grows without limit."
+        f"The tolerance {tol:g} was not reached. The best solve, on {len(local)} intervals, has "
+        f"the objective {problem.bolza.sense * failure.iterate.objective:.8g} with a relative "
+        f"error of about {found.error:.0e}. What errs most is {worst}, near t = "
+        f"{breaks[local.argmax()]:.4g}. {remedy}, or look there for a jump, a corner or a control "
+        "that grows without limit."
     )
 
 
@@ -144,8 +147,8 @@ def _unbounded(problem: Problem, failures: list[Stalled]) -> str | None:
                 int(np.nan_to_num(values * open_range).argmax())
             ]
             return (
-                f"No optimum was found: the objective keeps improving as {name} grows without limit. "
-                "Give it a finite range or a cost, and check that the objective has the right sense."
+                f"No optimum was found: the objective keeps improving as {name} grows without "
+                "limit. Give it a finite range or a cost, and check the sense of the objective."
             )
     return None
 
@@ -204,7 +207,8 @@ def _undefined_at_end(problem: Problem, trajectory: Trajectory) -> str | None:
         if not np.isfinite(value):
             return (
                 f"No optimum was found: {place} is not finite (NaN or infinity) at the final time, "
-                f"t = {trajectory.breaks[-1]:.4g}. Check its log, sqrt and divisions, or give a [guess]."
+                f"t = {trajectory.breaks[-1]:.4g}. Check its log, sqrt and divisions, or give a "
+                "[guess]."
             )
     return None
 
@@ -213,15 +217,15 @@ def _lost(problem: Problem, failures: list[Stalled]) -> str:
     try:
         simulate(problem, tol=1e-4)
     except SolveError as error:
-        return f"No optimum was found, and the model cannot even be simulated with its controls off. {error}"
+        return f"No optimum was found, and a simulation with the controls off fails too. {error}"
     closest = min(
         failures, key=lambda failure: np.nan_to_num(failure.iterate.defects.max(), nan=np.inf)
     ).iterate
     k, i = np.unravel_index(closest.defects.argmax(), closest.defects.shape)
     return (
-        f"No optimum was found from {len(failures)} different guesses and meshes. The nearest attempt "
+        f"No optimum was found from any guess or mesh ({len(failures)} tried). The nearest attempt "
         f"(IPOPT: {closest.status.replace('_', ' ').lower()}) left the equation of "
         f"{problem.equations.states[i]} unmet by {closest.defects[k, i]:.1e} of its size, near t = "
-        f"{closest.mesh.breaks[k]:.4g}. Give a [guess], solve a shorter horizon first and pass it as "
-        "the guess, or add constraints that keep the states in their physical range."
+        f"{closest.mesh.breaks[k]:.4g}. Give a [guess], solve a shorter horizon first and pass it "
+        "as the guess, or add constraints that keep the states in their physical range."
     )

@@ -84,9 +84,8 @@ def feasible_guess(problem: Problem, method: str) -> Trajectory | None:
     for name in names[:5]:
         alone = nearest if len(names) == 1 else _least_violation(problem, {name})
         if alone is None:
-            lines.append(
-                f"Relaxing '{name}' alone was not enough. {_shortfall(problem, trajectory, name, False)}"
-            )
+            shortfall = _shortfall(problem, trajectory, name, False)
+            lines.append(f"Relaxing '{name}' alone was not enough. {shortfall}")
         else:
             lines.append(_shortfall(problem, alone[0], name, True))
     lines.append("Relax a limit, or widen a control's range or the horizon.")
@@ -185,10 +184,12 @@ def _shortfall(problem: Problem, trajectory: Trajectory, name: str, attainable: 
     text = f"At best '{name}' is missed by {missed[worst]:.4g}"
     if len(missed) > 1:
         broken = path[0][missed > 0]
-        text += f", most near t = {path[0][worst]:.4g} (broken from t = {broken[0]:.4g} to {broken[-1]:.4g})"
+        text += f", most near t = {path[0][worst]:.4g}"
+        text += f" (broken from t = {broken[0]:.4g} to {broken[-1]:.4g})"
     if not attainable:
         return f"{text}."
     shift = row.sign * over[worst]
     outward = Context(prec=4, rounding=ROUND_CEILING if shift > 0 else ROUND_FLOOR)
     nearest = float(outward.create_decimal_from_float(float(limit[worst] + shift)))
-    return f"{text}. The nearest limit that can be met is {nearest:.4g}, in place of {limit[worst]:.6g}."
+    text += f". The nearest limit that can be met is {nearest:.4g}"
+    return f"{text}, in place of {limit[worst]:.6g}."

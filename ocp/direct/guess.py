@@ -74,7 +74,7 @@ def simulated(
 
 
 def resolved(problem: Problem, shares: Array, level: float) -> Trajectory:
-    """A simulation under constant controls, on a mesh refined until it follows even small states."""
+    """A simulation under constant controls, on a mesh fine enough for even small states."""
     for _ in range(4):
         guess = simulated(problem, shares, level, hints=False)
         t, x, u, p = guess.path(_CHECKS, problem.numbers)

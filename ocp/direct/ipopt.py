@@ -7,6 +7,7 @@ program. Every number is an input, so a solver serves any program with the same 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -17,6 +18,8 @@ from ocp.model.batch import Array, call, column
 from ocp.solution.integration import silenced
 
 _KEPT_SOLVERS = 12
+_WARM_BARRIER = 1e-6
+_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
 
 
 class Element:
@@ -39,11 +42,11 @@ class Element:
 
 
 class Settings(NamedTuple):
-    """`barrier` is the first barrier parameter of a warm start, or None for a cold one."""
+    """`start` is "cold", "warm" (from multipliers), or "active" (see `active_set`)."""
 
     tol: float
-    barrier: float | None = None
-    iterations: int = 400
+    start: str
+    iterations: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,16 @@ class Layout:
     c: Integers
 
 
+class Instance(NamedTuple):
+    """The numbers of one program, and the point to start from."""
+
+    data: Array
+    guess: Array
+    multipliers: Array
+    bounds: tuple[Array, Array]
+    row_bounds: tuple[Array, Array]
+
+
 class Result(NamedTuple):
     """`rows` starts with the objective; `multipliers` does not."""
 
@@ -70,11 +83,11 @@ class Result(NamedTuple):
     outputs: Array
 
 
-def solver_for(layout: Layout, settings: Settings, kept: dict[Any, Solver]) -> Solver:
+def solver_for(layout: Layout, kept: dict[Any, Solver]) -> Solver:
     """The solver of a layout, from `kept` if it was used lately."""
     positions = (at.tobytes() for at in (layout.a, layout.b, layout.c))
-    key = (layout.blocks, layout.variables, layout.rows, settings, *positions)
-    solver = kept[key] = kept.pop(key) if key in kept else Solver(layout, settings)
+    key = (layout.blocks, layout.variables, layout.rows, *positions)
+    solver = kept[key] = kept.pop(key) if key in kept else Solver(layout)
     while len(kept) > _KEPT_SOLVERS:
         del kept[next(iter(kept))]
     return solver
@@ -90,8 +103,8 @@ def _pattern(at: Integers, rows: int, columns: int) -> tuple[ca.Sparsity, Intege
 class Solver:
     """IPOPT, set up for one layout."""
 
-    def __init__(self, layout: Layout, settings: Settings) -> None:
-        blocks, self.warm = layout.blocks, settings.barrier is not None
+    def __init__(self, layout: Layout) -> None:
+        blocks = layout.blocks
         z_ends = np.cumsum([0, *(element.inputs * count for element, count in blocks)]).tolist()
         y_ends = np.cumsum([0, *(element.outputs * count for element, count in blocks)]).tolist()
         # B is held transposed: multipliers then weigh the outputs by a plain product.
@@ -134,19 +147,19 @@ class Solver:
         sigma, lam = ca.MX.sym("sigma"), ca.MX.sym("lam", layout.rows - 1)
         weights = ca.vcat([sigma, lam])
         slope = ca.mtimes(a_t, ca.vvcat(mapped("gradient", weights))) + ca.mtimes(c.T, weights)
-        self.slope = ca.Function("slope", [v, data, sigma, lam], [ca.densify(slope)])
-        self.values = ca.Function("values", [v, data], [rows, y])
+        self._slope = ca.Function("slope", [v, data, sigma, lam], [ca.densify(slope)])
+        self._values = ca.Function("values", [v, data], [rows, y])
         jacobian = (c + ca.mtimes(b, ca.mtimes(diagonal("jacobian"), a)))[1:, :]
         hessian = ca.triu(ca.mtimes(a_t, ca.mtimes(diagonal("hessian", weights), a)))
-        gradient = self.slope.call([v, data, ca.MX(1), ca.MX(layout.rows - 1, 1)])[0]
-        derivatives = {
+        gradient = self._slope.call([v, data, ca.MX(1), ca.MX(layout.rows - 1, 1)])[0]
+        self._derivatives = {
             "grad_f": ca.Function("grad_f", [v, data], [f, gradient]),
             "jac_g": ca.Function("jac_g", [v, data], [g, jacobian]),
             "hess_lag": ca.Function("hess_lag", [v, data, sigma, lam], [hessian]),
         }
-        nlp = ca.Function("nlp", [v, data], [f, g], ["x", "p"], ["f", "g"])
-        width = max(element.inputs for element, _ in blocks)
-        self.ipopt = ca.nlpsol("ipopt", "ipopt", nlp, derivatives | _options(settings, width))
+        self._nlp = ca.Function("nlp", [v, data], [f, g], ["x", "p"], ["f", "g"])
+        self._width = max(element.inputs for element, _ in blocks)
+        self._ipopts: dict[Settings, ca.Function] = {}
 
     def data(self, a: Array, b: Array, c: Array, offsets: Array, parameters: Array) -> Array:
         """The numbers of one program, given the entries in the order of the layout."""
@@ -155,30 +168,48 @@ class Solver:
         ]
         return np.concatenate([*summed, offsets, parameters])
 
-    def __call__(
-        self,
-        data: Array,
-        guess: Array,
-        bounds: tuple[Array, Array],
-        row_bounds: tuple[Array, Array],
-        multipliers: Array,
-    ) -> Result:
+    def slope(self, at: Instance) -> Array:
+        """The gradient of the Lagrangian."""
+        return call(self._slope, at.guess, at.data, [1.0], at.multipliers)[0]
+
+    def curvature(self, at: Instance) -> Array:
+        """The diagonal of its Hessian."""
+        (entries,) = call(self._derivatives["hess_lag"], at.guess, at.data, [1.0], at.multipliers)
+        columns, places = self._diagonal
+        return np.bincount(columns, entries[places], len(at.guess))
+
+    @cached_property
+    def _diagonal(self) -> tuple[Integers, Integers]:
+        pattern = self._derivatives["hess_lag"].sparsity_out(0)
+        diagonal, places = pattern.get_diag()
+        return np.array(diagonal.row(), dtype=np.int64), np.array(places, dtype=np.int64)
+
+    def result(self, at: Instance, status: str, iterations: int) -> Result:
+        """The result of stopping at a point."""
+        rows, outputs = call(self._values, at.guess, at.data)
+        pull = np.zeros(len(at.guess))
+        return Result(status, iterations, at.guess, pull, at.multipliers, rows, outputs)
+
+    def __call__(self, instance: Instance, settings: Settings) -> Result:
+        if settings not in self._ipopts:
+            options = self._derivatives | _options(settings, self._width)
+            self._ipopts[settings] = ca.nlpsol("ipopt", "ipopt", self._nlp, options)
+        data, guess, multipliers, bounds, row_bounds = instance
         pull = np.zeros(len(guess))
-        if self.warm:
+        if settings.start == "warm":
             # The bounds' multipliers are whatever makes the guess stationary.
-            slope = np.nan_to_num(call(self.slope, guess, data, [1.0], multipliers)[0])
+            slope = np.nan_to_num(self.slope(instance))
             near = np.where(slope > 0, guess - bounds[0], bounds[1] - guess) < 1e-2
             pull = np.where(near, -slope, 0.0)
-        stats: dict[str, Any] = {}
+        given, stats = (guess, data, *bounds, *row_bounds, pull, multipliers), dict[str, Any]()
         with silenced():
-            v, _, _, pull, multipliers, _ = call(
-                self.ipopt, guess, data, *bounds, *row_bounds, pull, multipliers, stats=stats
-            )
+            v, _, _, pull, multipliers, _ = call(self._ipopts[settings], *given, stats=stats)
         if stats["return_status"] in ("User_Requested_Stop", "NonIpopt_Exception_Thrown"):
             raise KeyboardInterrupt  # nothing else stops these callbacks
-        rows, outputs = call(self.values, v, data)
         iterations = stats.get("iter_count", 0) if "iterations" in stats else 0
-        return Result(stats["return_status"], iterations, v, pull, multipliers, rows, outputs)
+        reached = instance._replace(guess=v, multipliers=multipliers)
+        result = self.result(reached, stats["return_status"], iterations)
+        return result._replace(bound_multipliers=pull)
 
 
 def _options(settings: Settings, width: int) -> dict[str, Any]:
@@ -199,24 +230,11 @@ def _options(settings: Settings, width: int) -> dict[str, Any]:
         "mumps_pivot_order": 5 if width > 60 else 0,
         "mumps_mem_percent": 100,
         "min_refinement_steps": 0,
+        "mu_strategy": "adaptive",
     }
-    if settings.barrier is None:
-        ipopt |= {"mu_strategy": "adaptive"}
-    else:
-        push = settings.barrier
-        pushes = (
-            "bound_push",
-            "bound_frac",
-            "slack_bound_push",
-            "slack_bound_frac",
-            "mult_bound_push",
-        )
-        ipopt |= {f"warm_start_{name}": push for name in pushes}
-        ipopt |= {
-            "warm_start_init_point": "yes",
-            "mu_init": settings.barrier,
-            "mu_strategy": "adaptive",
-        }
+    if settings.start != "cold":
+        ipopt |= {f"warm_start_{name}": _WARM_BARRIER for name in _PUSHES}
+        ipopt |= {"warm_start_init_point": "yes", "mu_init": _WARM_BARRIER}
     return {
         "ipopt": ipopt,
         "print_time": False,

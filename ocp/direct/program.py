@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ocp.direct.ipopt import Element, Layout, Settings, Solver, solver_for
+from ocp.direct.active_set import on_active_set
+from ocp.direct.ipopt import Element, Instance, Layout, Settings, Solver, solver_for
 from ocp.direct.mesh import Integers
 from ocp.model.batch import Array
 
@@ -116,7 +117,7 @@ class Program:
         where, values = self._offsets.joined()
         offsets = np.bincount(where.astype(np.int64), values, self._inputs)
         layout = Layout(tuple(self._blocks), len(guess), len(row_scale), a_at, b_at, c_at)
-        solver = solver_for(layout, settings, kept)
+        solver = solver_for(layout, kept)
         data = solver.data(
             a * scale[a_at[1]],
             b / row_scale[b_at[0]],
@@ -126,13 +127,17 @@ class Program:
         )
         low, high = lower / scale, upper / scale
         row_low, row_high = row_lower / row_scale, row_upper / row_scale
-        result = solver(
+        instance = Instance(
             data,
             np.clip(guess, lower, upper) / scale,
+            (multipliers * row_scale / row_scale[OBJECTIVE])[1:],
             (low, high),
             (row_low[1:], row_high[1:]),
-            (multipliers * row_scale / row_scale[OBJECTIVE])[1:],
         )
+        if settings.start == "active":
+            result = on_active_set(solver, instance, settings)
+        else:
+            result = solver(instance, settings)
         # An interior-point method never reaches a bound: it holds when the multiplier is larger
         # than the distance.
         v, pull = result.variables, result.bound_multipliers

@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ocp import progress
+from ocp.direct.active_set import UNSETTLED
 from ocp.direct.estimate import Estimate, confirmed, estimate
 from ocp.direct.guess import minimising
 from ocp.direct.ipopt import Settings
-from ocp.direct.mesh import FIXED, LOOSE, Mesh
+from ocp.direct.mesh import FIXED, LOOSE, MOVING, Mesh
 from ocp.direct.positivity import falsely_negative
 from ocp.direct.scheme import Scheme
 from ocp.direct.transcription import Iterate, solve_on
@@ -44,65 +45,72 @@ class Stalled(Exception):
 
 @dataclass
 class Budget:
-    """The work left to all attempts at one problem, in IPOPT iterations times intervals.
+    """The work of all attempts at one problem, in IPOPT iterations times intervals.
 
     It is counted and not timed, so that a result does not depend on the machine.
     """
 
-    left: float = MAX_WORK
+    used: float = 0.0
+    iterations: int = 0
+
+    @property
+    def spent(self) -> bool:
+        """Whether no work is left."""
+        return self.used > MAX_WORK
 
 
 @dataclass
 class Run:
-    """One attempt at one problem, and the IPOPT iterations that it has used."""
+    """One attempt at one problem."""
 
     problem: Problem
     scheme: Scheme
     tol: float
-    iterations: int = 0
     floor: Array | None = None  # lower bounds on the states, for making a guess
     wary: bool = False  # whether to give up at once if a compartment turns negative
     budget: Budget = field(default_factory=Budget)
     sizes: Sizes = field(init=False)  # of the latest iterate
-    _latest: Trajectory | None = None
+    _latest: Iterate | None = None
 
     def solve(self, mesh: Mesh, guess: Trajectory, rough: bool = False) -> Iterate:
         """Solve on one mesh; again, if the result shows that the guess set a poor scale."""
         progress.report(f"Solving by {self.scheme.name} on {len(mesh.widths)} intervals")
-        sizes = self.sizes if guess is self._latest else sizes_of(self.problem, guess)
+        measured = self._latest is not None and guess is self._latest.trajectory
+        sizes = self.sizes if measured else sizes_of(self.problem, guess)
         for _ in range(4):
             iterate = self._solve_once(mesh, guess, sizes, rough)
-            self.sizes, self._latest = (
-                sizes_of(self.problem, iterate.trajectory),
-                iterate.trajectory,
-            )
+            self.sizes, self._latest = sizes_of(self.problem, iterate.trajectory), iterate
             if self.sizes.leverage > sizes.leverage / 30:
                 break
             mesh, guess, sizes = iterate.mesh, iterate.trajectory, self.sizes
         return iterate
 
     def _solve_once(self, mesh: Mesh, guess: Trajectory, sizes: Sizes, rough: bool) -> Iterate:
-        """Warm if the guess has costates, and cold if that fails."""
+        """Warm if the guess has costates, and with ever less trust in it if that fails."""
         # The barrier holds a path row off its limit, most of all in the shortest intervals.
         strictness = 1e-4 if self.problem.bolza.path_rows else 1e-3
         tol = 1e-5 if rough else max(strictness * min(self.tol, 1e-5), 1e-12)
-        attempts = [Settings(tol, 1e-6, 150)] * (guess.costates is not None) + [
-            Settings(tol, None, 200 if rough else 400)
-        ]
+        attempts = [Settings(tol, "cold", 200 if rough else 400)]
+        if guess.costates is not None:
+            attempts.insert(0, Settings(tol, "warm", 150))
+            if not (self.problem.bolza.path_rows or (mesh.kinds[:-1] == MOVING).any()):
+                attempts.insert(0, Settings(tol, "active", 8))
         for settings in attempts:
             iterate = solve_on(self.problem, self.scheme, mesh, guess, sizes, settings, self.floor)
-            self.iterations += iterate.iterations
+            self.budget.iterations += iterate.iterations
             # The intervals that the problem itself calls for are not held against it.
-            self.budget.left -= iterate.iterations * max(np.sum(mesh.kinds != FIXED), 10)
-            if self.budget.left < 0 or (
-                self.wary and falsely_negative(self.problem, iterate.trajectory)
-            ):
+            self.budget.used += iterate.iterations * max(np.sum(mesh.kinds != FIXED), 10)
+            if self.budget.spent:
+                if iterate.converged or self._latest is None:
+                    self.sizes, self._latest = sizes, iterate
+                last = self._latest
+                raise Stalled(last, self.assess(last) if last.converged else None)
+            if iterate.status == UNSETTLED:
+                continue
+            if self.wary and falsely_negative(self.problem, iterate.trajectory):
                 break
             if iterate.converged:
                 return iterate
-        if iterate.converged and self.budget.left < 0:
-            self.sizes = sizes
-            raise Stalled(iterate, self.assess(iterate))
         raise Stalled(iterate)
 
     def assess(self, iterate: Iterate) -> Estimate:

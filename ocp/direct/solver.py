@@ -35,9 +35,9 @@ def solve_direct(problem: Problem, method: str, tol: float, guess: Solution | No
             return solve_from(problem, method, tol, start, budget, wary=len(failures) < 2)
         except Stalled as stalled:
             failures.append(stalled)
-        if budget.left < 0 or sum(failure.found is not None for failure in failures) > 1:
+        if budget.spent or sum(failure.found is not None for failure in failures) > 1:
             break
-    raise explain(problem, method, tol, failures)
+    raise explain(problem, method, tol, failures, budget.spent)
 
 
 def _starts(

@@ -43,7 +43,7 @@ def solve_switching(
             iterate = _without_empty_phases(run, run.solve(mesh, survey.trajectory))
             return run.refine(iterate, patience=3)
         except Stalled:
-            if run.budget.left < 0:
+            if run.budget.spent:
                 raise
             guess, mesh = survey.trajectory, survey.mesh.split(np.full(len(survey.mesh.widths), 2))
     # No finite structure was found, as when the control chatters. Steps still converge.

@@ -40,7 +40,7 @@ def solve_bvp(problem: Problem, tol: float, guess: Trajectory) -> Extremal:
     grid, iterations = with_switches(problem, guess.inputs, grid), 0
     for _ in range(20):
         progress.report(f"Solving the boundary-value problem on {len(grid) - 1} steps")
-        newton = _Newton(problem, kept[System], grid, guess, sizes_of(problem, guess))
+        newton = Newton(problem, kept[System], grid, guess, sizes_of(problem, guess))
         guess, costs = newton.solve(tol)
         iterations += newton.iterations
         error, pieces = measure(problem, guess, costs, sizes_of(problem, guess), tol)
@@ -52,7 +52,7 @@ def solve_bvp(problem: Problem, tol: float, guess: Trajectory) -> Extremal:
     raise NotConverged("refining its grid does not reach the tolerance", guess)
 
 
-class _Newton:
+class Newton:
     """The unknowns are y at the nodes and the midpoints, then theta, each over its size."""
 
     def __init__(

@@ -59,7 +59,7 @@ def sweep(problem: Problem, tol: float, guess: Trajectory | None = None) -> Extr
     kept = problem.bolza.kept
     if Passes not in kept:
         kept[Passes] = Passes(problem.bolza)
-    return _Sweeper(problem, kept[Passes], None).solve(tol, guess)
+    return Sweeper(problem, kept[Passes], None).solve(tol, guess)
 
 
 def sweep_claimed(problem: Problem, tol: float, adjoint: ca.SX, law: Law) -> Trajectory:
@@ -73,12 +73,12 @@ def sweep_claimed(problem: Problem, tol: float, adjoint: ca.SX, law: Law) -> Tra
         grid = sweep(problem, tol).trajectory.breaks
     except NotConverged:
         grid = np.linspace(problem.numbers.start, problem.numbers.end, 500)
-    sweeper = _Sweeper(problem, Passes(problem.bolza, adjoint), law)
+    sweeper = Sweeper(problem, Passes(problem.bolza, adjoint), law)
     start = sweeper.begin(finer(grid, np.full(len(grid) - 1, 2), None), None)
     return sweeper.trajectory(sweeper.converge(start, tol, np.inf))
 
 
-class _Sweeper:
+class Sweeper:
     def __init__(self, problem: Problem, passes: Passes, law: Law | None) -> None:
         self.problem, self.numbers, self.passes, self.law = problem, problem.numbers, passes, law
         self.hamiltonian = hamiltonian_of(problem.bolza)

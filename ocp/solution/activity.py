@@ -129,6 +129,10 @@ def control_arcs(problem: Problem, trajectory: Trajectory, tol: float) -> Named[
             bound = np.repeat(bound.reshape(-1, len(middles)).mean(axis=1) > 0.2, len(middles))
         kinds = np.where(bound, "boundary", "singular" if linear[i] else "interior")
         _mark_bounds(kinds, u[:, i], numbers.lower[i], numbers.upper[i], tol)
+        first = runs(kinds)[-1][0]
+        # A law that reaches its bound at the final time only touches it.
+        if kinds[first - 1] == "interior" and breaks[-1] - edges[first] < 1e-4 * np.ptp(breaks):
+            kinds[first:] = "interior"
         arcs[name] = tuple(
             Arc(str(kinds[a]), float(edges[a]), float(edges[b])) for a, b in runs(kinds)
         )
@@ -138,12 +142,13 @@ def control_arcs(problem: Problem, trajectory: Trajectory, tol: float) -> Named[
 def _mark_bounds(kinds: Array, u: Array, lower: float, upper: float, tol: float) -> None:
     """Label the samples on a bound, and the ripples too small to be arcs of their own."""
     size = np.abs(u).max() if np.isinf(upper - lower) else upper - lower
+    accuracy = np.sqrt(tol) * size
     if lower == upper:
         kinds[:] = "lower"
     for name, distance in (("upper", upper - u), ("lower", u - lower)):
         if lower < upper and np.isfinite(distance[0]):
             on = distance <= 1e-9 * size
-            ripple = np.sqrt(tol) * max(distance.max(), 1e-2 * size)
+            ripple = np.clip(0.05 * distance.max(), 1e-2 * accuracy, accuracy)
             for first, last in runs(on):
                 if on[first] or distance[first:last].max() <= ripple:
                     kinds[first:last] = name

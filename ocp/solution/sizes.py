@@ -13,7 +13,7 @@ import numpy as np
 from ocp.model.batch import Array, Batch, column
 from ocp.model.bolza import Bolza
 from ocp.model.hamiltonian import hamiltonian_of
-from ocp.model.numbers import Numbers
+from ocp.model.numbers import Numbers, within
 from ocp.model.problem import Problem
 from ocp.solution.trajectory import Trajectory, peaks_of
 
@@ -77,9 +77,7 @@ def sizes_of(problem: Problem, trajectory: Trajectory) -> Sizes:
     s, weights = trajectory.quadrature(4)
     t, x, u, p = trajectory.path(s, numbers)
     horizon = weights.sum()
-    states = peaks_of(trajectory.states)
-    states = np.where(states > 0, np.maximum(states, NEGLIGIBLE**2 * states.max()), 0)
-    states = np.where(states > 1e-14 * states.max(), states, positive(states))
+    states = _state_sizes(problem, peaks_of(trajectory.states), (t, x, u, p), horizon)
     # A guess says little about the size of a control whose range is open.
     controls = control_sizes(numbers, np.abs(u).max(axis=0, initial=trajectory.costates is None))
     width = numbers.input_upper - numbers.input_lower
@@ -131,6 +129,23 @@ def sizes_of(problem: Problem, trajectory: Trajectory) -> Sizes:
     if trajectory.costates is None and objective < 1e-3 * whole:
         leverage = 1e-3 * whole  # a guess may cost next to nothing only because it is infeasible
     return Sizes(states, controls, inputs, integrals, path, ends, objective, leverage)
+
+
+def _state_sizes(problem: Problem, peaks: Array, path: tuple[Array, ...], horizon: float) -> Array:
+    """The peaks. That of a state which nothing feeds is rounding, and another stands in for it."""
+    (t, x, u, p), numbers, empty = path, problem.numbers, problem.numbers.initial == 0
+
+    def fastest(x: Array, u: Array) -> Array:
+        return np.asarray(np.abs(problem.equations.rates(t, x, u, p)[0]).max(axis=0))
+
+    reach = np.zeros(len(peaks))
+    if empty.any():
+        possible = fastest(x, within(numbers.lower, numbers.upper, 0.51))
+        if (empty & (peaks < 1e-6 * horizon * possible)).any():
+            while (fed := empty & (fastest(x * ~empty, u) > 1e-6 * possible)).any():
+                empty = empty & ~fed
+            peaks, reach = peaks * ~empty, np.nan_to_num(1e-3 * horizon * possible * empty)
+    return np.maximum(np.where(peaks > 1e-14 * peaks.max(), peaks, positive(peaks)), reach)
 
 
 def _spans(bolza: Bolza) -> tuple[Batch, Batch]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ocp.model.batch import Array
 from ocp.solution.curve import gauss, times_in
 from ocp.solution.sizes import costate_sizes, sizes_of
 from ocp.solution.solution import Solution
@@ -26,7 +27,9 @@ def gaps(solution: Solution, other: Solution, tol: float) -> dict[str, Finding]:
     t, t_other = (one.start + shares * (one.end - one.start) for one in (solution, other))
 
     states = np.abs(ours.states(t) - theirs.states(t_other)) / sizes.states
-    costates = np.abs(ours.duals[0](t) - theirs.duals[0](t_other)) / costate_sizes(theirs, sizes)
+    costates = np.abs(ours.duals[0](t) - theirs.duals[0](t_other)) / np.maximum(
+        costate_sizes(theirs, sizes), _unresolved(theirs.states(t_other), t, root * sizes.objective)
+    )
     u, u_other = (
         np.clip(one.controls(times), numbers.lower, numbers.upper)
         for one, times in ((ours, t), (theirs, t_other))
@@ -55,3 +58,14 @@ def gaps(solution: Solution, other: Solution, tol: float) -> dict[str, Finding]:
         ),
         "costates": Finding(costate_gap[0], root, "the costates differ", costate_gap[1]),
     }
+
+
+def _unresolved(x: Array, t: Array, worth: float) -> Array:
+    """A yardstick for the costate of a state that has yet to grow a thousandfold; elsewhere 0.
+
+    Such growth magnifies every later error, so no method pins down the worth of the first few cases
+    in a nation. A gap there counts once it misprices them by the objective's tolerance.
+    """
+    x = np.abs(x)
+    seed = (x < 1e-3 * x.max(axis=0)) & (t[:, None] < t[x.argmax(axis=0)])
+    return np.where(seed, worth / np.maximum(x, 1e-300), 0.0)

@@ -84,7 +84,9 @@ class _Check:
         names = tuple(row.name for row in bolza.path_rows)
         found = [
             largest(
-                path_violation(self.problem, self.trajectory, self.sizes, self.tol), self.middles, names
+                path_violation(self.problem, self.trajectory, self.sizes, self.tol),
+                self.middles,
+                names,
             )
         ]
         for row, excess in zip(bolza.end_rows, self.ends / self.sizes.ends, strict=True):

@@ -1,0 +1,98 @@
+"""Problems of the kinds on which a direct method goes wrong: scale, length, and switching."""
+
+import numpy as np
+import pytest
+from support import paper, sir, solved
+
+import ocp
+
+SEIR = {
+    "S": "-(1 - u)*beta*S*I/N",
+    "E": "(1 - u)*beta*S*I/N - E/5",
+    "I": "E/5 - gamma*I",
+}
+
+
+def seir(people, cases, end):
+    return sir(
+        "integral(I + w*N*u^2)",
+        end,
+        parameters={"beta": 0.6, "gamma": 0.2, "w": 0.2, "N": people},
+        states={"S": people - cases, "E": 0, "I": cases},
+        dynamics=SEIR,
+    )
+
+
+CHECKED = {
+    "ten cases in a billion": seir(1e9, 10, 300),
+    "a hundred cases in a nation": seir(6e7, 100, 400),
+    "a long tail": sir(end=2000),
+    "a linear cost": sir("integral(I + w*u)"),
+    "a concave cost": sir("integral(I + w*sqrt(u + 0.01))"),
+    "a cost of power 1.5": sir("integral(I + w*u^1.5)"),
+    "a squared integral": sir("integral(I)^2 + integral(w*u^2)"),
+    "seasons": sir(dynamics={"S": "0.01*(1 - S) - S*I", "I": "(1 - u + sin(t)/2)*S*I - I/2"}),
+    "a cost above a threshold": sir(
+        "integral(10*s + w*u^2)",
+        controls={"u": [0, 0.5], "s": [0, "inf"]},
+        constraints={"over": "s >= I - 0.05"},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CHECKED)
+def test_it_is_solved_and_passes_the_check(name):
+    result = ocp.verify(CHECKED[name])
+    assert result.passed, result.reason
+
+
+@pytest.mark.parametrize("method", ["collocation", "shooting", "sweep"])
+@pytest.mark.parametrize("cost", ["(u + 1)^2 + 1", "2 + u^2", "2 + u + y"])
+def test_states_may_stay_at_zero(cost, method):
+    if method == "sweep" and "^" not in cost:
+        cost += " + u^2"
+    problem = ocp.Problem(
+        time={"end": 2},
+        states={"x": 0, "y": 0},
+        controls={"u": [0, 1]},
+        dynamics={"x": "u", "y": "x - y"},
+        objective={"minimize": f"integral({cost})"},
+    )
+    solution = ocp.solve(problem, method)
+    assert solution.objective == pytest.approx(4, rel=1e-6)
+    assert ocp.verify(solution).passed
+
+
+def test_a_singular_arc_is_the_turnpike():
+    # I² + u with I' = 1 - u·I, and so u = 1/I at rest, is least at I³ = 1/2.
+    problem = ocp.Problem(
+        time={"end": 10},
+        states={"I": 2},
+        controls={"u": [0, 3]},
+        dynamics={"I": "1 - u*I"},
+        objective={"minimize": "integral(I^2 + u)"},
+    )
+    solution = ocp.solve(problem)
+    assert [arc.kind for arc in solution.arcs["u"]] == ["upper", "singular", "lower"]
+    middle = solution.at(np.linspace(2, 8, 200))
+    assert middle["u"] == pytest.approx(2 ** (1 / 3), rel=1e-3)
+    assert ocp.verify(solution).verdict == "conditions hold"
+
+
+@pytest.mark.parametrize("name", ocp.models())
+def test_no_arc_is_too_short_to_see(name):
+    solution = solved(paper(name))
+    shortest = min(arc.end - arc.start for arcs in solution.arcs.values() for arc in arcs)
+    assert shortest > 1e-5 * solution.end
+
+
+@pytest.mark.parametrize("share", [0.5, 0.95, 1.05, 2])
+@pytest.mark.parametrize("name", ocp.models())
+def test_a_warm_start_reaches_the_cold_optimum(name, share):
+    earlier = solved(paper(name))
+    key = next(iter(earlier.parameters))
+    changed = paper(name).with_values({key: share * earlier.parameters[key]})
+    warm, cold = ocp.solve(changed, guess=earlier), ocp.solve(changed)
+    assert warm.objective == pytest.approx(cold.objective, rel=1e-6)
+    if abs(share - 1) < 0.1:
+        assert warm.iterations < cold.iterations
