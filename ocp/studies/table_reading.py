@@ -127,7 +127,11 @@ class DataTable:
         if not kept:
             remedy = suggest(wanted, dict.fromkeys(filter(None, cells)))
             raise ModelError(f"{self.source}: no row has {name} = '{wanted[:60]}'. {remedy}")
-        rows, lines = (tuple(part[i] for i in kept) for part in (self.rows, self.lines))
+        return self.take(kept)
+
+    def take(self, kept: Sequence[int]) -> DataTable:
+        """The rows at these positions, counted from 0."""
+        rows, lines = tuple(self.rows[i] for i in kept), tuple(self.lines[i] for i in kept)
         return replace(self, rows=rows, lines=lines)
 
     def transposed(self, columns: Sequence[str], key: str, *names: str) -> DataTable:
@@ -196,8 +200,8 @@ def read_table(
     "comma", `sheet` names a sheet and `encoding` a code page; messages call them --decimal, --sheet
     and --encoding.
     """
-    marks = {None: None, **{m: m for m in MARKS}, **{word: m for m, word in MARKS.items()}}
-    if not isinstance(decimal, str | None) or decimal not in marks:
+    marks = {spelling: mark for mark, word in MARKS.items() for spelling in (mark, word)}
+    if decimal not in (None, *marks):
         raise ModelError(f"The decimal mark {decimal!r} is unknown. Give 'point' or 'comma'.")
     expected = {folded(name) for name in expect}
 
@@ -210,7 +214,7 @@ def read_table(
     else:
         grid = Grid("The table", collect("The table", enumerate(_rows_in_memory(source))))
         lines = grid.lines
-    return replace(_under_header(grid, lines), decimal=marks[decimal])
+    return replace(_under_header(grid, lines), decimal=decimal and marks[decimal])
 
 
 def _rows_in_memory(source: Any) -> Iterable[Iterable[Any]]:

@@ -22,8 +22,8 @@ def draw(fit: Fit, axes: Any = None) -> Figure:
     for (name, series), ax, beside in zip(fit.series.items(), made[::2], made[1::2], strict=True):
         # A total is drawn in the middle of the interval that it covers.
         t = shift + (series.t if series.begins is None else (series.begins + series.t) / 2)
-        dots = {"linestyle": "", "marker": "o", "markersize": 3.5 if len(t) < 100 else 2}
-        ax.plot(t, series.observed, color="black", label="Data", **dots)
+        size = 3.5 if len(t) < 100 else 2
+        ax.plot(t, series.observed, "o", color="black", markersize=size, label="Data")
         times, curve = series.curve
         ax.plot(times + shift if series.begins is None else t, curve, color=COLOURS[0], label="Fit")
         if series.loss == "log":
@@ -33,7 +33,7 @@ def draw(fit: Fit, axes: Any = None) -> Figure:
         ax.set_ylabel(literal(name, 30))
 
         beside.axhline(0, color=GREY, linewidth=0.7)
-        beside.plot(t, series.standardised, color="black", **dots)
+        beside.plot(t, series.standardised, "o", color="black", markersize=size)
         reach = max(2.5, 1.1 * np.abs(series.standardised).max())
         beside.set(xlim=ax.get_xlim(), ylim=(-reach, reach), title="Residuals")
         beside.set_ylabel("Standard deviations")

@@ -25,7 +25,8 @@ def grid(names: Sequence[str], links: Sequence[tuple[str, str]]) -> Places:
     width = 1 + max(column for part in parts for column, _ in part.values())
     heights = [1 + max(row for _, row in part.values()) for part in parts]
     stacks = max(1, min(8 // width, round(math.sqrt(sum(heights) / width))))
-    places, stack, top = {}, 0, 0
+    places: Places = {}
+    stack = top = 0
     for part, height in zip(parts, heights, strict=True):
         if top >= sum(heights) / stacks:
             stack, top = stack + 1, 0

@@ -79,8 +79,8 @@ def fit_blocks(fit: Fit) -> list[Block]:
 
 def fit_data(fit: Fit) -> dict[str, Any]:
     """The JSON of `fit`. `ocp.studies.joint.load_joint` reads its estimates and correlation."""
-    keys = ("formula", "loss", "sd", "size", "rmse", "r_squared", "missing", "early", "labels")
-    keys += ("begins", "t", "observed", "predicted", "residuals", "standardised")
+    keys = ["formula", "loss", "sd", "size", "rmse", "r_squared", "missing", "early", "labels"]
+    keys += ["begins", "t", "observed", "predicted", "residuals", "standardised"]
     return {
         "status": "fitted",
         "estimates": {name: asdict(estimate) for name, estimate in fit.estimates.items()},

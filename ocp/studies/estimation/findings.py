@@ -60,7 +60,7 @@ def read_estimates(
             "values fit about as well. Estimate fewer names, or observe more."
         )
     wide = np.ptp(limits, axis=1) > 0.9 * np.abs(limits).max(axis=1)  # a factor of 10, or more
-    for i in np.flatnonzero(wide):
+    for i in np.flatnonzero(wide).tolist():
         tied = np.flatnonzero(wide & (np.abs(known.correlation[i]) > _RIDGE)).tolist()
         if len(tied) > 1 and not any(i in group for group in groups):
             groups.append(tuple(tied))

@@ -69,8 +69,7 @@ def open_table(
             f"the time with --time; the columns are {', '.join(filter(None, table.header[:20]))}."
         )
     kept = [i for i, cell in enumerate(table.text(found)) if folded(cell) not in ("total", "sum")]
-    rows, lines = (tuple(part[i] for i in kept) for part in (table.rows, table.lines))
-    return replace(table, rows=rows, lines=lines), found
+    return table.take(kept), found
 
 
 def _period_of(header: str) -> str | None:
@@ -99,9 +98,8 @@ def _one_column_a_period(
             f"{table.source}: one row would stand for several observed columns. "
             "Call each by a label that its own row holds, such as its indicator's code."
         )
-    rows, lines = (tuple(part[i] for i in chosen) for part in (table.rows, table.lines))
     key = "year" if all(map(_YEAR.fullmatch, periods)) else "date"
-    turned = replace(table, rows=rows, lines=lines).transposed(list(periods), key, *columns)
+    turned = table.take(chosen).transposed(list(periods), key, *columns)
     return replace(turned, rows=tuple((periods[row[0]], *row[1:]) for row in turned.rows))
 
 

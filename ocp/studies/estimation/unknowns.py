@@ -102,7 +102,9 @@ def _bounds(problem: Problem, name: str, given: Any, value: float) -> tuple[floa
         lower, upper = problem.numbers.input_lower[i], problem.numbers.input_upper[i]
     if given is not None:
         try:
-            low, high = () if isinstance(given, str) else given
+            if isinstance(given, str):  # "01" would unpack
+                raise TypeError
+            low, high = given
             lower = lower if low is None else float(low)
             upper = upper if high is None else float(high)
         except (TypeError, ValueError):
