@@ -95,24 +95,23 @@ def test_an_address_with_no_scheduler_is_bad_input(monkeypatch):
             Runner(abs, scheduler=f"tcp://127.0.0.1:{silent.getsockname()[1]}")
 
 
-def test_a_lost_scheduler_is_an_error_and_logs_no_traceback(caplog, monkeypatch):
-    distributed = pytest.importorskip("distributed")
+def test_a_lost_scheduler_is_an_error_and_logs_no_traceback(tmp_path, caplog, monkeypatch):
+    pytest.importorskip("distributed")
     monkeypatch.setattr(logging.getLogger("distributed"), "propagate", True)
-    place = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(
-        n_workers=0, processes=False, scheduler_kwargs={"dashboard": False}, **place
-    ) as cluster:
-
-        def end_it(step, done, total):
-            if "Waiting" in step:
-                cluster.close()
-
-        with (
-            pytest.raises(ocp.SolveError, match="cannot go on"),
-            progress.listening(end_it),
-            Runner(abs, scheduler=cluster.scheduler_address) as runner,
-        ):
-            runner.all([1])
+    command = [sys.executable, "-m", "dask", "scheduler", "--host", "127.0.0.1", "--port", "0"]
+    command += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    env = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(tmp_path)}
+    with subprocess.Popen(command, env=env, stderr=subprocess.PIPE, text=True) as scheduler:
+        try:
+            address = next(line for line in scheduler.stderr if "Scheduler at" in line).split()[-1]
+            with (
+                pytest.raises(ocp.SolveError, match="cannot go on"),
+                progress.listening(lambda step, *_: "Waiting" in step and scheduler.kill()),
+                Runner(abs, scheduler=address) as runner,
+            ):
+                runner.all([1])
+        finally:
+            scheduler.kill()
     assert not [record for record in caplog.records if record.exc_info]
 
 

@@ -25,6 +25,7 @@ _SHOWS = ("bands", "indices", "acceptability")
 _MOST_PANELS = 24
 _MOST_INPUTS = 20
 _BLUE, _RED = style.COLOURS[:2]
+_SOBOL = {"Sobol, first order": style.COLOURS[5], "Sobol, total": style.COLOURS[4]}
 _NOMINAL: dict[str, Any] = {"color": "black", "linestyle": style.DASHES[1], "linewidth": 1.0}
 
 
@@ -100,13 +101,15 @@ def _indices(result: Uncertainty, axes: Any) -> Figure:
         ax.set_xlabel("Correlation, with 95% interval")
         if output in result.sobol:
             ax, sobol = made[columns * i + 1], result.sobol[output]
-            first = _bars(ax, names, sobol.first, -0.2, 0.4, style.COLOURS[5])
-            total = _bars(ax, names, sobol.total, 0.2, 0.4, style.COLOURS[4])
-            ax.legend([first, total], ["First order", "Total"], loc="lower right")
+            _bars(ax, names, sobol.first, -0.2, 0.4, _SOBOL["Sobol, first order"])
+            _bars(ax, names, sobol.total, 0.2, 0.4, _SOBOL["Sobol, total"])
             ax.set(xlim=(0, None), title=f"Sobol indices of {what}")
             ax.set_xlabel("Share of variance, with 95% interval")
         elif result.sobol:
             made[columns * i + 1].set_axis_off()
+    if result.sobol:
+        handles = [Patch(color=colour) for colour in _SOBOL.values()]
+        style.legend_above(figure, made[1], handles, list(_SOBOL), own=axes is None)
     return figure
 
 
@@ -117,15 +120,14 @@ def _bars(
     shift: float,
     height: float,
     colour: Any,
-) -> Any:
+) -> None:
     value, low, high = np.array([(found[n].value, found[n].low, found[n].high) for n in names]).T
     at = np.arange(len(names))
-    bars = ax.barh(at + shift, value, height, color=colour)
+    ax.barh(at + shift, value, height, color=colour)
     ax.hlines(at + shift, low, high, color="black", linewidth=0.8)
     ax.axvline(0, color="black", linewidth=0.7)
     ax.set_yticks(at, [style.symbol(name) for name in names])
     ax.set_ylim(len(names) - 0.4, -0.6)
-    return bars
 
 
 def _acceptability(result: Uncertainty, axes: Any) -> Figure:
