@@ -1,6 +1,6 @@
 """How often the 95% intervals of `fit` cover the true values, for each loss.
 
-    python benchmarks/coverage_of_fits.py [--tiny] [--out DIR]
+    python benchmarks/coverage_of_fits.py [--trials N] [--loss LOSS] [--tiny] [--out DIR]
 
 The data are simulated with SciPy, so they share no integrator with the fit.
 """
@@ -72,12 +72,14 @@ def measure(loss, trials):
 def main():
     """Print a line for each loss, and write them all to `coverage_of_fits.json`."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--tiny", action="store_true", help="one data set for each loss, not 200")
+    parser.add_argument("--trials", type=int, default=200, help="data sets for each loss")
+    parser.add_argument("--loss", choices=NOISE, action="append", help="only this loss")
+    parser.add_argument("--tiny", action="store_true", help="one data set for each loss")
     parser.add_argument("--out", type=Path, help="a folder for the figures, as JSON")
     options = parser.parse_args()
     results = {}
-    for loss in NOISE:
-        results[loss] = measure(loss, 1 if options.tiny else 200)
+    for loss in options.loss or NOISE:
+        results[loss] = measure(loss, 1 if options.tiny else options.trials)
         print(loss, json.dumps(results[loss]), flush=True)
     if options.out:
         options.out.mkdir(parents=True, exist_ok=True)
