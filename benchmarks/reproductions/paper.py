@@ -55,7 +55,7 @@ class Paper:
 
     def audit(self) -> None:
         """The claims on the printed R0, adjoint equations and control laws."""
-        audit = ocp.audit(self.model)
+        audit = ocp.audit(self.model, cost=not self.tiny)
         (self.folder / "audit.txt").write_text(f"{audit!r}\n", encoding="utf-8")
         (self.folder / "system.tex").write_text(ocp.derive(self.model).latex, encoding="utf-8")
         if audit.r0 is not None:

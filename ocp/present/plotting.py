@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _DRAWERS = {
     "Solution": "solution",
     "Verification": "verification",
+    "Audit": "audit",
     "Problem": "flow",
     "Threshold": "threshold",
     "EffectiveR": "effective",
@@ -47,7 +48,7 @@ def plot(result: Any, axes: Any = None, **options: Any) -> Figure:
     if kind not in _DRAWERS and isinstance(result, Mapping | list | tuple):
         kind = "Solution"
     if kind not in _DRAWERS:
-        raise ModelError(f"A {kind} cannot be drawn. Give a problem, or a result of this library.")
+        raise ModelError(f"There is no figure of a {kind}. Give one of: {', '.join(_DRAWERS)}.")
     draw = import_module(f"ocp.present.figures.{_DRAWERS[kind]}").draw
     known = list(inspect.signature(draw).parameters.values())[2:]
     names = [parameter.name for parameter in known]

@@ -177,3 +177,31 @@ def test_what_is_no_result_is_refused(thing):
 def test_out_writes_the_format_that_is_asked_for(tmp_path, kind, mark):
     assert run("simulate", "case_detection", "--out", tmp_path, "--figure-format", kind).code == 0
     assert (tmp_path / f"simulation.{kind}").read_bytes().startswith(mark)
+
+
+def test_curves_that_coincide_do_not_hide_each_other():
+    solution = ocp.simulate(paper("case_detection"))
+    shared = ocp.plot(solution, names=[["eta", "nu"]])
+    overlaid = ocp.plot([solution] * 7, names="S")
+    for figure, count in ((shared, 2), (overlaid, 7)):
+        unbroken = [not line.is_dashed() for line in figure.axes[0].lines]
+        assert unbroken == [True] + [False] * (count - 1)
+
+
+def test_an_audit_draws_the_policy_of_the_wrong_equations():
+    # H = x + u^2 + lambda*u and lambda = 1 - t, so u = (t - 1)/2; the claim forgets the 2.
+    problem = ocp.Problem(
+        time={"end": 1},
+        states={"x": 0},
+        controls={"u": [-5, 5]},
+        dynamics={"x": "u"},
+        objective={"minimize": "integral(x + u^2)"},
+        claims={"controls": {"u": "-lambda_x"}},
+    )
+    (t, right), (s, wrong) = (
+        line.get_data() for line in ocp.plot(ocp.audit(problem)).axes[0].lines
+    )
+    np.testing.assert_allclose(right, (t - 1) / 2, atol=1e-3)
+    np.testing.assert_allclose(wrong, s - 1, atol=1e-3)
+    with pytest.raises(ocp.ModelError, match="no policy to draw"):
+        ocp.plot(ocp.audit(problem, cost=False))

@@ -130,14 +130,20 @@ def _against(solution: Solution, baseline: Solution) -> Iterator[Point]:
         rate = attempt(economics.discount, problem)
         yield f"{what}{', discounted' * bool(rate)}:", _change(ours, theirs, unit, without)
     if total := _infected(problem):
-        peaks = (one.evaluate(f"peak({total})") for one in (solution, baseline))
-        ends = (one.evaluate(f"final({total})") for one in (solution, baseline))
+        peaks = [one.evaluate(f"peak({total})") for one in (solution, baseline)]
+        ends = [one.evaluate(f"final({total})") for one in (solution, baseline)]
         (peak, peak_off), (end, end_off) = ([*map(rounded, pair)] for pair in (peaks, ends))
         yield (
             f"{_infected_label(total)}:",
             f"{peak}{_people(problem)} at the peak and {end} at the end, against {peak_off} and "
             f"{end_off}{_people(problem)} {without}.",
         )
+        if ends[0] > max(1.1 * ends[1], 0.1 * peaks[0]):
+            yield (
+                "The outbreak is not over:",
+                f"more are infected at the end than {without}. What follows is not counted, so "
+                "infections may be postponed rather than averted. Try a longer horizon.",
+            )
     aim = "lower" if "minimize" in problem.tables.objective else "higher"
     broken = _violated(baseline, solution.tol)
     if broken:

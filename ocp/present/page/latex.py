@@ -26,7 +26,11 @@ _PREAMBLE = r"""\documentclass[10pt,a4paper]{article}
 \setlength{\parindent}{0pt}
 \setlength{\parskip}{6pt}
 \sloppy
+\makeatletter % a figure shrinks to fit, and is never enlarged
+\def\fitted{\ifdim\Gin@nat@width>\linewidth\linewidth\else\Gin@nat@width\fi}
+\makeatother
 """
+_SIGNS = {"±": r"$\pm$", "≤": r"$\le$", "≥": r"$\ge$", "×": r"$\times$", "…": r"\ldots{}"}
 _ROOM = 100  # characters across a page, in a table's small type
 _MOST_COLUMNS = 8
 
@@ -56,8 +60,9 @@ def files(title: str, source: str, sections: Sequence[Section]) -> dict[str, str
 
 
 def _text(text: str) -> str:
+    escaped = "".join(_SIGNS.get(character) or prose(character) for character in text)
     # A long formula has no spaces, so it needs other places to break.
-    return re.sub(r"(?<=[*/])(?=\S)", r"\\allowbreak{}", prose(text))
+    return re.sub(r"(?<=[*/])(?=\S)", r"\\allowbreak{}", escaped)
 
 
 def _item(item: Item) -> str:
@@ -73,7 +78,7 @@ def _item(item: Item) -> str:
             rows = (f"{left} {{}}& " + " \\\\\n  &\\quad ".join(right) for left, right in item.rows)
             return "\\begin{align*}\n" + " \\\\\n".join(rows) + "\n\\end{align*}"
         case Picture():
-            size = r"width=0.9\linewidth,height=0.55\textheight,keepaspectratio"
+            size = r"width=\fitted,height=0.7\textheight,keepaspectratio"
             return (
                 f"\\begin{{center}}\n\\includegraphics[{size}]{{../figures/{item.name}}}\\\\*\n"
                 f"\\small {_text(item.caption)}\n\\end{{center}}"

@@ -81,6 +81,8 @@ def _audit(audit: Audit) -> Iterator[Item]:
         yield from (Heading("In place of the wrong ones"), Formulas(list(map(_row, right))))
     if audit.cost is not None:
         yield from (Heading("What the difference costs"), audit.cost.summary)
+        if audit.cost.claimed is not None:
+            yield Picture("audit", "The controls that the stated equations lead to.", audit)
 
 
 def _strategies(comparison: Comparison) -> Iterator[Item]:
