@@ -120,4 +120,6 @@ def _known_to_switch(problem: Problem, guess: Trajectory) -> Array:
     for share in (0.02, 0.51, 0.98):
         u = within(problem.numbers.lower, problem.numbers.upper, share)
         flat &= (hamiltonian.slopes(points._replace(u=u))[1] <= 0).all(axis=0)
+        if not flat.any():
+            break
     return np.asarray(hamiltonian.linear | (hamiltonian.plain & flat))

@@ -17,7 +17,7 @@ from ocp.solution.integration import IntegrationFailed, integrate
 from ocp.solution.simulation import in_time, inherited_inputs, sample_policy
 from ocp.solution.sizes import Sizes, positive
 from ocp.solution.solution import Solution
-from ocp.solution.trajectory import Multipliers, Trajectory
+from ocp.solution.trajectory import Multipliers, Trajectory, peaks_of
 
 _NODES = lobatto(6)
 _CHECKS = np.array([0.2, 0.5, 0.8])
@@ -73,18 +73,26 @@ def simulated(
     return _with_peaks(problem, Trajectory(states, controls, inputs))
 
 
+def _drift(problem: Problem, guess: Trajectory) -> Array:
+    """(intervals, states): about how far the curves stray from the model within each interval."""
+    slopes = guess.states.slope(_CHECKS)
+    rates = problem.equations.rates(*guess.path(_CHECKS, problem.numbers))[0]
+    worst = np.abs(rates.reshape(slopes.shape) - slopes).max(axis=1)
+    return np.asarray(np.diff(guess.breaks)[:, None] * worst)
+
+
+def follows_model(problem: Problem, guess: Trajectory) -> bool:
+    """Whether a simulation's mesh is fine enough to show every state's course."""
+    return bool((_drift(problem, guess) < 0.1 * positive(peaks_of(guess.states))).all())
+
+
 def resolved(problem: Problem, shares: Array, level: float) -> Trajectory:
     """A simulation under constant controls, on a mesh fine enough for even small states."""
     for _ in range(4):
         guess = simulated(problem, shares, level, hints=False)
-        t, x, u, p = guess.path(_CHECKS, problem.numbers)
-        slopes = guess.states.slope(_CHECKS)
-        drift = np.abs(problem.equations.rates(t, x, u, p)[0].reshape(slopes.shape) - slopes).max(
-            axis=1
-        )
         nearby = np.abs(guess.states.local(_NODES)).max(axis=1)
         nearby = np.maximum(nearby, 1e-6 * positive(nearby.max(axis=0)))
-        coarse = (np.diff(guess.breaks)[:, None] * drift / nearby).max(axis=1) > 1e-2
+        coarse = (_drift(problem, guess) / nearby).max(axis=1) > 1e-2
         if not coarse.any() or len(shares) > 120 or problem.tables.guess:
             break
         shares = subdivide(shares, np.where(coarse, 2, 1))

@@ -17,6 +17,7 @@ from ocp.direct.mesh import graded, has_free_end
 from ocp.direct.positivity import falsely_negative
 from ocp.direct.refinement import Budget, Stalled
 from ocp.errors import SolveError
+from ocp.model.hamiltonian import hamiltonian_of
 from ocp.model.problem import Problem
 from ocp.solution.sizes import sizes_of
 from ocp.solution.solution import Solution
@@ -56,6 +57,12 @@ def _starts(
         loose = problem.with_values({name: {"every": None} for name in problem.controls})
         with suppress(SolveError):
             yield guesses.inherited(problem, solve_direct(loose, method, 1e-3, None))
+    constrained = problem.bolza.path_rows or problem.bolza.end_rows
+    if not constrained and not hamiltonian_of(problem.bolza).linear.any():
+        # Most of IPOPT's iterations go into the first solve, so that is where a small mesh pays.
+        coarse = guesses.simulated(problem, graded(INTERVALS // 2))
+        if guesses.follows_model(problem, coarse):
+            yield coarse
     yield guesses.simulated(problem, graded(INTERVALS))
     if failures[-1].better is not None:
         yield failures[-1].better
@@ -67,7 +74,6 @@ def _starts(
     if falsely_negative(problem, failures[-1].iterate.trajectory):
         yield positive(levels.pop(0))
     yield guesses.simulated(problem, graded(3 * INTERVALS), 0.6, constant=True)
-    constrained = problem.bolza.path_rows or problem.bolza.end_rows
     unsolved = constrained and all(failure.found is None for failure in failures)
     if unsolved and (feasible := feasible_guess(problem, method)) is not None:
         yield feasible

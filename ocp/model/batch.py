@@ -22,11 +22,16 @@ def call(
 
     A solver's statistics are added to `stats`.
     """
+    if (sizes := vars(function).get("sizes")) is None:  # asking CasADi each time shows in profiles
+        sizes = vars(function)["sizes"] = (
+            [function.nnz_in(i) for i in range(function.n_in())],
+            [function.nnz_out(i) for i in range(function.n_out())],
+        )
     buffer, run = function.buffer()
     inputs = [np.ascontiguousarray(argument, dtype=float).reshape(-1) for argument in arguments]
-    outputs = [np.empty(function.nnz_out(i)) for i in range(function.n_out())]
+    outputs = [np.empty(size) for size in sizes[1]]
     for i, values in enumerate(inputs):
-        if values.size != function.nnz_in(i):
+        if values.size != sizes[0][i]:
             raise ValueError(f"input {i} of {function.name()} has the wrong size, {values.size}")
         if values.size:
             buffer.set_arg(i, values.data)
@@ -61,7 +66,7 @@ class Batch:
             if len(self._maps) > 64:
                 self._maps.clear()
             mapped = self._maps[count] = self.function.map(count)
-        rows = [a if np.ndim(a) > 1 else np.repeat([a], count, axis=0) for a in others]
+        rows = [a if np.ndim(a) > 1 else np.asarray(a)[None].repeat(count, 0) for a in others]
         results = call(mapped, first, *rows)
         return [out.reshape(count, size) for out, size in zip(results, self._sizes, strict=True)]
 

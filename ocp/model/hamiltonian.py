@@ -147,24 +147,29 @@ class Hamiltonian:
         best, least = start.copy(), self.value(*points)[0]
         least -= 1e-12 * np.abs(least)
 
-        def spread(share: Array) -> Array:
-            bounded = np.isfinite(lower) & np.isfinite(upper)
-            low, high = np.where(bounded, lower, 0), np.where(bounded, upper, 0)
-            far = start + size * np.sinh(16 * (share - 0.5)) / 4
-            return np.clip(np.where(bounded, low + share * (high - low), far), lower, upper)
+        bounded = np.isfinite(lower) & np.isfinite(upper)
+        low, high = np.where(bounded, lower, 0), np.where(bounded, upper, 0)
 
-        grid = [spread(np.full(count, share)) for share in np.linspace(0, 1, 25)]
-        masks = np.eye(count, dtype=bool)
-        trials = [(mask, values) for mask in masks for values in grid]
+        def spread(shares: Array) -> Array:
+            far = start + size * np.sinh(16 * (shares - 0.5)) / 4
+            return np.clip(np.where(bounded, low + shares * (high - low), far), lower, upper)
+
+        grid = spread(np.linspace(0, 1, 25)[:, None, None])
+        trials = [(mask, grid) for mask in np.eye(count, dtype=bool)]
         if not self.separable:
             # Stretched past [0, 1], so that corners and edges are drawn too.
-            shares = np.random.default_rng(0).uniform(-0.3, 1.3, (64, count)).clip(0, 1)
-            trials += [(np.ones(count, dtype=bool), spread(share)) for share in shares]
+            shares = np.random.default_rng(0).uniform(-0.3, 1.3, (2, 25, 1, count)).clip(0, 1)
+            trials += [(np.ones(count, dtype=bool), spread(some)) for some in shares]
+        rows = np.arange(len(start))
+        repeated = points.take(np.tile(rows, len(grid)))
         for mask, values in trials:
             trial = np.where(mask, values, best)
-            value = self.value(*points._replace(u=trial))[0]
-            better = value < least
-            best, least = np.where(better, trial, best), np.where(better, value, least)
+            found = self.value(*repeated._replace(u=trial.reshape(-1, count)))[0]
+            found = np.where(np.isnan(found), np.inf, found).reshape(len(grid), -1, 1)
+            winner = found[..., 0].argmin(axis=0), rows
+            better = found[winner] < least
+            best = np.where(better, trial[winner], best)
+            least = np.where(better, found[winner], least)
         return best
 
 

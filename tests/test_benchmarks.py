@@ -1,0 +1,19 @@
+"""Every benchmark runs at its tiny size and writes its files. No time is asserted."""
+
+import subprocess
+import sys
+
+import pytest
+from support import ROOT
+
+SCRIPTS = [
+    p for p in sorted((ROOT / "benchmarks").glob("*.py")) if "__main__" in p.read_text("utf-8")
+]
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+def test_it_runs(script, tmp_path):
+    command = [sys.executable, script, "--tiny", "--out", tmp_path]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert {".json", ".md"} <= {path.suffix for path in tmp_path.rglob("*")}
