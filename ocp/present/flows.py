@@ -183,7 +183,8 @@ class _Splitter:
     def summands(self, formula: Formula, depth: int = 0) -> list[tuple[_Term, list[_Term]]]:
         """The terms as they are written, each with the terms that it multiplies out into."""
         whole, opened = self._steps(formula)
-        found, waiting = [], [(len(formula.steps) - 1, 1)]
+        found: list[tuple[_Term, list[_Term]]] = []
+        waiting = [(len(formula.steps) - 1, 1)]
         while waiting and len(found) + len(waiting) < 100 * _MOST_TERMS:
             i, sign = waiting.pop()
             kind, *operands = formula.steps[i]

@@ -30,7 +30,8 @@ def report(tmp_path_factory):
         title=NASTY,
         source=NASTY,
         time={"end": 10, "unit": r"$\x<b>"},
-        parameters={"β": {"value": 0.9, "label": NASTY, "unit": "%", "assumed": True}},
+        parameters={"β": {"value": 0.9, "label": NASTY, "unit": "%", "assumed": True}}
+        | {f"p{i}": i for i in range(45)},  # a table of more than one page
         states={"I_a_": {"value": 0.1, "label": NASTY, "unit": "$"}},
         controls={"u": {"range": [0, 0.8], "label": NASTY}},
         dynamics={"I_a_": "(1 - u)*β*I_a_*(1 - I_a_) - I_a_*if(t < 20, 0.3, 0.4)"},

@@ -161,7 +161,7 @@ def test_a_bad_request_writes_nothing(tmp_path, monkeypatch, options, message):
         ("0.5", "at about 0.5 throughout."),
         ("t/20", "rising from 0 to 0.5 by the end, halfway there by t = 5."),
         ("t*(10 - t)/50", "rising from 0 to 0.5 near t = 5, and falling to 0 by the end."),
-        ("0.5 + sin(t)/4", "varying between 0.25 and 0.75 throughout."),
+        ("0.5 + sin(t)/4", "varying between 0.25 and 0.75 throughout, with a mean of 0.546."),
         (
             "t - 4",
             "off until t = 4; then rising from 0 to 1 by t = 5; then at its maximum of 1 until",

@@ -77,7 +77,7 @@ def draw(problem: Problem, axes: Any = None, rates: bool = True) -> Figure:
     _draw_boxes(ax, problem, centres, half, scale)
     for flow, path in zip(found, paths, strict=True):
         colour = COLOURS[2] if _controlled(problem, flow) else "#333333"
-        head = {"arrowstyle": "-|>", "mutation_scale": 11 * scale, "linewidth": scale}
+        head: Any = {"arrowstyle": "-|>", "mutation_scale": 11 * scale, "linewidth": scale}
         ax.add_patch(FancyArrowPatch(path=Path(_thinned(path)), color=colour, **head))
     for place, text, size, alignment in texts:
         if text:
@@ -112,14 +112,16 @@ def _draw_boxes(
         colour = COLOURS[name in infected]
         look: Any = {"facecolor": (colour, 0.13), "edgecolor": colour, "linewidth": 1.1 * scale}
         shape = "round,pad=0,rounding_size=0.06"
-        ax.add_patch(FancyBboxPatch(tuple(centre - half), *(2 * half), boxstyle=shape, **look))
+        ax.add_patch(
+            FancyBboxPatch(tuple(centre - half), 2 * half[0], 2 * half[1], boxstyle=shape, **look)
+        )
 
 
 def _place_rates(
     sheet: Sheet, found: Sequence[Flow], paths: Sequence[Array], labels: Sequence[str]
 ) -> tuple[list[Text], list[str]]:
     texts: list[Text] = []
-    key = []
+    key: list[str] = []
     for flow, path, label in zip(found, paths, labels, strict=False):
         tip = 0 if flow.source is None else -1 if flow.target is None else None
         size = _size(label, _TYPE)

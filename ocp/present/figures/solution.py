@@ -11,6 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import AutoLocator
 
 from ocp.errors import ModelError
 from ocp.model.batch import Array
@@ -104,6 +105,8 @@ def label_panel(ax: Axes, problem: Problem, panel: Panel, dashed: bool = False) 
     """The title and the axes of a panel, and a key beside it if it has several curves."""
     ax.set_xlabel(time_label(problem))
     ax.margins(x=0.01)
+    if isinstance(locator := ax.xaxis.get_major_locator(), AutoLocator):
+        locator.set_params(steps=[1, 2, 5, 10])  # labels like 2022.5 run into each other
     if len(panel) == 1:
         ax.set_title(panel[0].title(problem))
         ax.set_ylabel(panel[0].axis(problem, titled=True))

@@ -33,6 +33,7 @@ _PREAMBLE = r"""\documentclass[10pt,a4paper]{article}
 _SIGNS = {"±": r"$\pm$", "≤": r"$\le$", "≥": r"$\ge$", "×": r"$\times$", "…": r"\ldots{}"}
 _ROOM = 100  # characters across a page, in a table's small type
 _MOST_COLUMNS = 8
+_MOST_LINES = 40
 
 
 def files(title: str, source: str, sections: Sequence[Section]) -> dict[str, str]:
@@ -117,7 +118,11 @@ def _table(table: Table) -> str:
         # The braces keep a leading [ or * from being read as an argument of the line break above.
         return " & ".join(f"{{{_text(cell)}}}" for cell in row) + r" \\"
 
-    lines = [f"\\textbf{{{_text(table.title)}}}\\nopagebreak"] * bool(table.title)
-    lines += [f"{{\\small\\begin{{longtable}}[l]{{{''.join(columns)}}}", r"\toprule"]
-    lines += [line(table.header), r"\midrule\endhead"] * bool(table.header)
-    return "\n".join([*lines, *map(line, cells), r"\bottomrule", r"\end{longtable}}"])
+    # A longtable needs a second run of LaTeX, so it is only for what may not fit on a page.
+    tall = sum(1 + 2 * len("".join(row)) // _ROOM for row in cells) > _MOST_LINES
+    kind, place = ("longtable", "[l]") if tall else ("tabular", "")
+    lines = [f"\\textbf{{{_text(table.title)}}}\\par\\nopagebreak"] * bool(table.title)
+    lines += [f"{{\\small\\begin{{{kind}}}{place}{{{''.join(columns)}}}", r"\toprule"]
+    lines += [line(table.header), r"\midrule" + r"\endhead" * tall] * bool(table.header)
+    lines += [*map(line, cells), r"\bottomrule", f"\\end{{{kind}}}}}\\par\\medskip"]
+    return "\n".join(lines)

@@ -35,7 +35,7 @@ _FOLDERS = (
 
 
 def _is_source(problem: Problem, folder: Folder) -> bool:
-    paths = (problem.origin.file, folder.root / _MODEL)
+    paths = (problem.origin.file, str(folder.root / _MODEL))
     return all(map(os.path.isfile, paths)) and os.path.samefile(*paths)
 
 

@@ -46,7 +46,8 @@ def _r0(threshold: Threshold) -> Iterator[Item]:
     )
     blocks = attempt(views.threshold_blocks, threshold)  # the formula and the indices may fail
     if isinstance(blocks, Error):
-        yield from (*threshold.notes, Remark(str(blocks), "absent", "No more is known of it."))
+        yield from threshold.notes
+        yield Remark(str(blocks), "absent", "No more is known of it.")
         return
     if threshold.formula:
         yield from Setter(threshold.problem).written(threshold.formula, "R_0 =")

@@ -121,4 +121,5 @@ def _shape(solution: Solution, t: np.ndarray, u: np.ndarray, end: str, until: st
                 f"{there} from {first} to {rounded(u[turn])} near {moment(solution, t[turn], 3)}, "
                 f"and {back} to {final} by {end}"
             )
-    return f"varying between {rounded(u.min())} and {rounded(u.max())} {until}"
+    mean = f"with a mean of {rounded(u.mean())}"
+    return f"varying between {rounded(u.min())} and {rounded(u.max())} {until}, {mean}"
