@@ -1,15 +1,11 @@
 """How often the 95% intervals of `fit` cover the true values, for each loss.
 
-    python benchmarks/coverage_of_fits.py [--trials N] [--loss LOSS] [--tiny] [--out DIR]
-
 The data are simulated with SciPy, so they share no integrator with the fit.
 """
 
-import argparse
-import json
-from pathlib import Path
-
+import harness
 import numpy as np
+from matplotlib.figure import Figure
 from scipy.integrate import solve_ivp
 
 import ocp
@@ -70,20 +66,20 @@ def measure(loss, trials):
 
 
 def main():
-    """Print a line for each loss, and write them all to `coverage_of_fits.json`."""
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--trials", type=int, default=200, help="data sets for each loss")
-    parser.add_argument("--loss", choices=NOISE, action="append", help="only this loss")
-    parser.add_argument("--tiny", action="store_true", help="one data set for each loss")
-    parser.add_argument("--out", type=Path, help="a folder for the figures, as JSON")
-    options = parser.parse_args()
-    results = {}
-    for loss in options.loss or NOISE:
-        results[loss] = measure(loss, 1 if options.tiny else options.trials)
-        print(loss, json.dumps(results[loss]), flush=True)
-    if options.out:
-        options.out.mkdir(parents=True, exist_ok=True)
-        (options.out / "coverage_of_fits.json").write_text(json.dumps(results, indent=2))
+    options = harness.options(__doc__)
+    trials = 1 if options.tiny else 200
+    results = {loss: measure(loss, trials) for loss in NOISE}
+    counts = {name: [results[loss][name]["covered"] for loss in NOISE] for name in TRUTH}
+    lines = zip(NOISE, *counts.values(), strict=True)
+    figure = Figure((6, 2.6), layout="constrained")
+    axes = figure.subplots()
+    for (name, covered), marker in zip(counts.items(), "ox", strict=True):
+        axes.plot(covered, list(NOISE), marker, label=name)
+    axes.axvline(0.95 * trials, color="grey", linestyle=":", label="95%")
+    axes.set_xlabel(f"Intervals that cover the true value, of {trials}")
+    figure.legend(loc="outside right upper")
+    tables = [harness.table(f"Covered, of {trials}", ["loss", *TRUTH], lines)]
+    harness.write(options.out, "coverage_of_fits", results, tables, figure)
 
 
 if __name__ == "__main__":

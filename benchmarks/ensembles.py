@@ -30,7 +30,7 @@ from ocp import progress
 from ocp.files import write_text
 
 MB = 1e6
-TIMED = {"spread": 0.2, "tol": 1e-4}
+TIMED = {"spread": 0.2, "tol": 1e-6}
 # Samples near the nominal values need few iterations, and their curves take as much room.
 LONG = {"spread": 0.01, "tol": 1e-3, "strategies": False}
 

@@ -11,9 +11,14 @@ SCRIPTS = [
 ]
 
 
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+# The page on the papers has a test of its own, which runs that script.
+@pytest.mark.parametrize(
+    "script", [s for s in SCRIPTS if s.stem != "papers"], ids=lambda script: script.stem
+)
 def test_it_runs(script, tmp_path):
     command = [sys.executable, script, "--tiny", "--out", tmp_path]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert {".json", ".md"} <= {path.suffix for path in tmp_path.rglob("*")}
+    assert {path.name for path in tmp_path.iterdir()} == {
+        f"{script.stem}.{kind}" for kind in ("json", "md", "png")
+    }

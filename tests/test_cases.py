@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import EXPECTED, case, cases_of, run, solved, CASES
+from support import CASES, EXPECTED, case, cases_of, run, solved
 
 import ocp
 

@@ -8,7 +8,14 @@ from typing import Any
 import click
 
 import ocp
-from ocp.cli.options import assignments, gives_output, number, takes_problem, tol_option
+from ocp.cli.options import (
+    assignments,
+    gives_output,
+    method_option,
+    number,
+    takes_problem,
+    tol_option,
+)
 from ocp.cli.output import Output
 from ocp.model.problem import Problem
 from ocp.present.views import economics as views
@@ -50,12 +57,7 @@ def _constant(text: str) -> bool | float | dict[str, float]:
 @click.option("--cost", metavar="FORMULA", help='The cost, such as "integral(20*u*S)".')
 @click.option("--burden", metavar="FORMULA", help='What to avert, such as "integral(I)".')
 @click.option("--discount", metavar="RATE", help="Discount both at this rate per unit of time.")
-@click.option(
-    "--method",
-    default="collocation",
-    metavar="M",
-    help="collocation (the default), shooting, sweep or bvp.",
-)
+@method_option
 @tol_option()
 @click.option("--starts", default=1, metavar="N", help="Try N starts for each strategy.")
 @click.option("--seed", default=0, metavar="S", help="The seed of those starts.")

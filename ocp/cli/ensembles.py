@@ -8,7 +8,15 @@ import click
 import numpy as np
 
 import ocp
-from ocp.cli.options import Command, gives_output, number, stacked, takes_problem, tol_option
+from ocp.cli.options import (
+    Command,
+    gives_output,
+    method_option,
+    number,
+    stacked,
+    takes_problem,
+    tol_option,
+)
 from ocp.cli.output import Output
 from ocp.errors import ModelError
 from ocp.files import write_csv
@@ -24,7 +32,7 @@ if TYPE_CHECKING:
 def _many_solves(command: Command) -> Command:
     return stacked(
         command,
-        click.option("--method", default="collocation", metavar="M", help="As for `ocp solve`."),
+        method_option,
         tol_option(),
         click.option(
             "--workers",

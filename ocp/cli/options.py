@@ -104,6 +104,14 @@ def tol_option(default: float = 1e-6) -> Callable[[Command], Command]:
     )
 
 
+method_option = click.option(
+    "--method",
+    default="collocation",
+    metavar="M",
+    help="collocation (the default), shooting, sweep or bvp.",
+)
+
+
 def number(text: str, option: str) -> float:
     """A number, which may be typed as a formula without names, such as 1/12."""
     with Origin(option).at():

@@ -7,19 +7,14 @@ from typing import Any
 import click
 
 import ocp
-from ocp.cli.options import gives_output, number, takes_problem, tol_option
+from ocp.cli.options import gives_output, method_option, number, takes_problem, tol_option
 from ocp.cli.output import Output
 from ocp.model.problem import Problem
 
 
 @click.command()
 @takes_problem
-@click.option(
-    "--method",
-    default="collocation",
-    metavar="M",
-    help="collocation (the default), shooting, sweep or bvp.",
-)
+@method_option
 @tol_option()
 @click.option("--starts", default=1, metavar="N", help="Try N starts and keep the best.")
 @click.option("--seed", default=0, metavar="S", help="The seed of those starts.")

@@ -12,6 +12,7 @@ from ocp.cli.options import (
     Command,
     gives_output,
     is_saved,
+    method_option,
     number,
     stacked,
     takes_problem,
@@ -61,12 +62,7 @@ def _solves(command: Command) -> Command:
 
     return stacked(
         run,
-        click.option(
-            "--method",
-            default="collocation",
-            metavar="M",
-            help="collocation (the default), shooting, sweep or bvp.",
-        ),
+        method_option,
         tol_option(),
         click.option("--every", metavar="DT", help="Hold every control over periods this long."),
         click.option("--starts", default=1, metavar="N", help="Try N starts and keep the best."),

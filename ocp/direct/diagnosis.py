@@ -40,7 +40,8 @@ def explain(
             or _not_smooth(problem, iterate.trajectory)
             or _lost(problem, failures)
         )
-    objective, error = problem.bolza.sense * iterate.objective, best.found and best.found.error
+    objective = problem.bolza.sense * iterate.objective
+    error = None if best.found is None else best.found.error
     return SolveError(
         cause, Solution(problem, iterate.trajectory, method, tol, objective, error, "failed")
     )

@@ -11,7 +11,7 @@ from ocp.errors import ModelError
 from ocp.model.batch import Array, call
 from ocp.model.numbers import within
 from ocp.model.problem import Problem
-from ocp.solution.conditions import best_controls
+from ocp.solution.conditions import best_controls, with_true_peaks
 from ocp.solution.curve import Curve, lobatto, subdivide, times_in
 from ocp.solution.integration import IntegrationFailed, integrate
 from ocp.solution.simulation import in_time, inherited_inputs, sample_policy
@@ -70,7 +70,7 @@ def simulated(
         except IntegrationFailed:
             pass
     states = Curve.through(breaks, _NODES, overlay(x, times_in(breaks, _NODES), equations.states))
-    return _with_peaks(problem, Trajectory(states, controls, inputs))
+    return with_true_peaks(problem, Trajectory(states, controls, inputs))
 
 
 def _drift(problem: Problem, guess: Trajectory) -> Array:
@@ -111,19 +111,6 @@ def minimising(problem: Problem, trajectory: Trajectory, sizes: Sizes) -> Trajec
     )
 
 
-def _with_peaks(problem: Problem, guess: Trajectory) -> Trajectory:
-    """Raise the level of each `peak(...)` to the peak of the guess."""
-    count = len(problem.equations.peaks)
-    if not count:
-        return guess
-    excess = problem.bolza.along(*guess.path(_NODES, problem.numbers))[3]
-    inputs = guess.inputs.copy()
-    inputs[-count:] += np.nan_to_num(excess[:, [r.auxiliary for r in problem.bolza.path_rows]]).max(
-        axis=0
-    )
-    return replace(guess, inputs=inputs)
-
-
 def scattered(problem: Problem, shares: Array, random: np.random.Generator) -> Trajectory:
     """A simulation under random smooth controls and random free values."""
     numbers, count = problem.numbers, len(problem.controls)
@@ -161,7 +148,9 @@ def inherited(problem: Problem, solution: Solution) -> Trajectory:
         ordered(trajectory.states, "states"),
         ordered(trajectory.controls, "controls"),
     )
-    guess = _with_peaks(problem, Trajectory(states, controls, inherited_inputs(problem, solution)))
+    guess = with_true_peaks(
+        problem, Trajectory(states, controls, inherited_inputs(problem, solution))
+    )
     if trajectory.costates is None:
         return guess
     bolza, multipliers = problem.bolza, trajectory.multipliers

@@ -243,7 +243,7 @@ class _Transcription:
             ends = np.interp(self.guess.breaks[1:], mesh.breaks[1:], np.arange(self.count))
             np.add.at(masses[:, -1], ends.round().astype(int), self.guess.multipliers.atoms[:, 1])
         self.node_rows = impose(self.path, self.at_nodes, equal, masses)
-        wanted = self.at_edges.any(axis=1)
+        wanted = np.asarray(self.at_edges.any(axis=1))
         if wanted.any():
             inputs, outputs = program.block(
                 self.scheme.element("edge", self.moving), int(wanted.sum())

@@ -129,16 +129,31 @@ class Problem:
 
     def subject_to(self, constraints: Mapping[str, Any] | None = None, /, **more: Any) -> Problem:
         """Add named constraints. One that has the name of an earlier one replaces it."""
-        added = {}
-        for name, raw in _keywords(constraints, more, 'subject_to(beds="I <= 0.1")').items():
-            with Origin().at("constraints", name):
-                entry = read_entry(raw, self.equations.names)
-                schema.check_entry(entry, raw, "constraints")
-                added[name] = entry
+        given = _keywords(constraints, more, 'subject_to(beds="I <= 0.1")')
+        added = self._read_entries("constraints", given)
         return from_tables(
             replace(self.tables, constraints=Named({**self.tables.constraints, **added})),
             self.origin.after({("constraints", name) for name in added}),
         )
+
+    def with_objective(self, *, minimize: Any = None, maximize: Any = None) -> Problem:
+        """Replace the objective."""
+        if (minimize is None) == (maximize is None):
+            raise ModelError('Give one objective, as in with_objective(minimize="final(t)").')
+        sense, raw = ("minimize", minimize) if maximize is None else ("maximize", maximize)
+        objective = self._read_entries("objective", {sense: raw})
+        return from_tables(
+            replace(self.tables, objective=Named(objective)),
+            self.origin.after({("objective", sense)}),
+        )
+
+    def _read_entries(self, table: str, given: Mapping[str, Any]) -> dict[str, Entry]:
+        entries = {}
+        for name, raw in given.items():
+            with Origin().at(table, name):
+                entries[name] = read_entry(raw, self.equations.names)
+                schema.check_entry(entries[name], raw, table)
+        return entries
 
     def scenario(self, name: str) -> Problem:
         """The problem with the values of one of its `[scenarios]`."""

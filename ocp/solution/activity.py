@@ -119,19 +119,25 @@ def control_arcs(problem: Problem, trajectory: Trajectory, tol: float) -> Named[
             if end - start > 1e-3 * (breaks[-1] - breaks[0]):
                 binding[:, row] |= (t >= start) & (t <= end)
     linear = np.zeros(len(problem.controls), dtype=bool)
+    pressure = np.full(u.shape, np.inf)  # how far the law would go without bounds, relatively
     if trajectory.costates is not None:
         linear = switching_controls(problem, trajectory) & (numbers.every == 0)
+        slope, curvature = hamiltonian_of(bolza).slopes(trajectory.points(middles, numbers))
+        stiffness = curvature * np.abs(u).max(axis=0) * (numbers.every == 0)
+        np.divide(np.abs(slope), stiffness, out=pressure, where=stiffness > 1e-150)
     on_states = ~bolza.path_controls.any(axis=1)
     arcs = {}
     for i, name in enumerate(problem.controls):
-        bound = binding[:, bolza.path_controls[:, i] | on_states].any(axis=1)
+        # A held control cannot keep a state on its limit.
+        bound = binding[:, bolza.path_controls[:, i] | (on_states & ~numbers.held[i])].any(axis=1)
         if linear[i]:  # its junctions are breaks of the mesh
             bound = np.repeat(bound.reshape(-1, len(middles)).mean(axis=1) > 0.2, len(middles))
         kinds = np.where(bound, "boundary", "singular" if linear[i] else "interior")
         _mark_bounds(kinds, u[:, i], numbers.lower[i], numbers.upper[i], tol)
         first = runs(kinds)[-1][0]
-        # A law that reaches its bound at the final time only touches it.
-        if kinds[first - 1] == "interior" and breaks[-1] - edges[first] < 1e-4 * np.ptp(breaks):
+        # A law that sinks to its bound at the final time only touches it.
+        brief = breaks[-1] - edges[first] < 0.02 * np.ptp(breaks)
+        if kinds[first - 1] == "interior" and brief and (pressure[first:, i] < np.sqrt(tol)).all():
             kinds[first:] = "interior"
         arcs[name] = tuple(
             Arc(str(kinds[a]), float(edges[a]), float(edges[b])) for a, b in runs(kinds)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ocp.errors import SolveError
 from ocp.model.batch import Array, column, used
-from ocp.solution.conditions import at_end
+from ocp.solution.conditions import at_end, with_true_peaks
 from ocp.solution.evaluation import path_at
 from ocp.solution.sizes import sizes_of
 from ocp.solution.solution import Solution
@@ -66,13 +66,9 @@ def _state_jump(solution: Solution) -> str | None:
 def _false_peak(solution: Solution) -> str | None:
     """A peak is a level that the path stays under, which is right only if lower is better."""
     problem, trajectory = solution.problem, solution.trajectory
-    count = len(problem.equations.peaks)
-    if not count:
+    if not problem.equations.peaks:
         return None
-    excess = problem.bolza.along(*trajectory.path(np.linspace(0, 1, 41), problem.numbers))[3]
-    inputs = trajectory.inputs.copy()
-    inputs[-count:] += excess[:, [row.auxiliary for row in problem.bolza.path_rows]].max(axis=0)
-    true = replace(trajectory, inputs=inputs)
+    true = with_true_peaks(problem, trajectory)
     sizes = sizes_of(problem, true)
     (claimed, *_), (terminal, ends, *_) = at_end(problem, trajectory), at_end(problem, true)
     ends = np.where([row.equality for row in problem.bolza.end_rows], np.abs(ends), ends)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import casadi as ca
@@ -13,7 +14,7 @@ from ocp.model.hamiltonian import Points, hamiltonian_of
 from ocp.model.problem import Problem
 from ocp.solution.curve import flat, lobatto
 from ocp.solution.integration import integrate
-from ocp.solution.sizes import Sizes, local_sizes
+from ocp.solution.sizes import Sizes, local_sizes, sizes_of
 from ocp.solution.trajectory import Trajectory
 
 _EDGES = np.array([0.0, 1.0])
@@ -57,6 +58,31 @@ def path_violation(problem: Problem, trajectory: Trajectory, sizes: Sizes, tol: 
     excess = np.where([row.equality for row in rows], np.abs(excess), excess)
     leniency = np.where(problem.bolza.path_controls.any(axis=1), max(0.02 / np.sqrt(tol), 1), 1)
     return np.asarray(np.maximum(excess.max(axis=1), 0) / leniency)
+
+
+def with_true_peaks(problem: Problem, trajectory: Trajectory) -> Trajectory:
+    """The trajectory with the level of each `peak(...)` at the peak that it reaches."""
+    count, bolza = len(problem.equations.peaks), problem.bolza
+    if not count:
+        return trajectory
+    excess = np.nan_to_num(bolza.along(*trajectory.path(_DENSE, problem.numbers))[3])
+    inputs = trajectory.inputs.copy()
+    inputs[-count:] += excess[:, [row.auxiliary for row in bolza.path_rows]].max(axis=0)
+    return replace(trajectory, inputs=inputs)
+
+
+def broken_constraints(problem: Problem, trajectory: Trajectory, tol: float) -> tuple[str, ...]:
+    """The constraints that a simulation misses by more than `tol`, the worst first."""
+    if not problem.tables.constraints:
+        return ()
+    bolza, trajectory = problem.bolza, with_true_peaks(problem, trajectory)
+    sizes = sizes_of(problem, trajectory)
+    ends = end_excess(problem, trajectory) / sizes.ends
+    ends = np.where([row.equality for row in bolza.end_rows], np.abs(ends), ends)
+    excesses = np.append(path_violation(problem, trajectory, sizes, tol).max(axis=0), ends)
+    rows = (*bolza.path_rows, *bolza.end_rows)
+    broken = (rows[i] for i in np.argsort(-excesses) if excesses[i] > tol)
+    return tuple(dict.fromkeys(row.name for row in broken if not row.auxiliary))
 
 
 def _row_slopes(bolza: Bolza) -> Batch:

@@ -11,8 +11,8 @@ import casadi as ca
 import numpy as np
 
 from ocp.model.batch import Array, Batch, column
-from ocp.model.bolza import Bolza
-from ocp.model.hamiltonian import hamiltonian_of
+from ocp.model.bolza import Bolza, Row
+from ocp.model.hamiltonian import Points, hamiltonian_of
 from ocp.model.numbers import Numbers, within
 from ocp.model.problem import Problem
 from ocp.solution.trajectory import Trajectory, peaks_of
@@ -107,7 +107,7 @@ def sizes_of(problem: Problem, trajectory: Trajectory) -> Sizes:
     if trajectory.costates is None:
         blank = np.zeros(hamiltonian.m.numel())
         blank[: len(q)] = by_integral
-        points = (t, x, u, p, by_state, blank)
+        points = Points(t, x, u, p, by_state, blank)
     else:
         points = trajectory.points(s, numbers)
     slope, curvature = (np.abs(np.nan_to_num(a)) for a in hamiltonian.slopes(points))
@@ -156,7 +156,7 @@ def _spans(bolza: Bolza) -> tuple[Batch, Batch]:
         def span(rows: ca.SX, by: list[ca.SX], sizes: list[ca.SX]) -> ca.SX:
             return ca.mtimes(ca.fabs(ca.jacobian(rows, column(by))), column(sizes))
 
-        def row_sizes(rows: tuple, by: list[ca.SX], sizes: list[ca.SX]) -> ca.SX:  # type: ignore[type-arg]
+        def row_sizes(rows: tuple[Row, ...], by: list[ca.SX], sizes: list[ca.SX]) -> ca.SX:
             limits = ca.fabs(column(row.limit for row in rows))
             spans = span(column(row.excess for row in rows), by, sizes)
             # A limit is the natural yardstick, unless it is 0 or next to it.

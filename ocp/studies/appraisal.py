@@ -17,7 +17,7 @@ import numpy as np
 from ocp.errors import SolveError
 from ocp.model.batch import Array
 from ocp.model.problem import Problem
-from ocp.solution.conditions import at_end
+from ocp.solution.conditions import broken_constraints
 from ocp.solution.simulation import simulate
 from ocp.solution.sizes import sizes_of
 from ocp.solution.solution import Solution
@@ -66,7 +66,8 @@ def appraise(
         with suppress(SolveError):  # the comparison then says that first guesses were used
             return _solved(problem, solve(own, "collocation", tol))
     rough, fine = (simulate(own, tol=accuracy) for accuracy in (tol, _finer(tol)))
-    return replace(_measured(problem, fine, [rough], tol), violates=_violated(fine, tol))
+    broken = broken_constraints(fine.problem, fine.trajectory, tol)
+    return replace(_measured(problem, fine, [rough], tol), violates=broken)
 
 
 def is_better(one: Solution, other: Solution, tol: float) -> bool:
@@ -130,25 +131,3 @@ def _measured(
                 "0, or the root or logarithm of a negative value."
             )
     return Appraisal(best, *(found + 0.0).tolist(), *errors.tolist())
-
-
-def _violated(simulation: Solution, tol: float) -> tuple[str, ...]:
-    problem, trajectory, bolza = simulation.problem, simulation.trajectory, simulation.problem.bolza
-    if not problem.tables.constraints:
-        return ()
-    path = bolza.along(*trajectory.path(np.linspace(0, 1, 41), problem.numbers))[3]
-    inputs = trajectory.inputs.copy()
-    if peaks := len(problem.equations.peaks):  # a simulation leaves their levels unset
-        inputs[-peaks:] += path[:, [row.auxiliary for row in bolza.path_rows]].max(axis=0)
-    trajectory = replace(trajectory, inputs=inputs)
-    sizes, ends = sizes_of(problem, trajectory), at_end(problem, trajectory)[1]
-    rows = [
-        *zip(bolza.path_rows, path.T, sizes.path, strict=True),
-        *zip(bolza.end_rows, np.ravel(ends), sizes.ends, strict=True),
-    ]
-    broken = (
-        row.name
-        for row, excess, size in rows
-        if not row.auxiliary and np.max(np.abs(excess) if row.equality else excess) > tol * size
-    )
-    return tuple(dict.fromkeys(broken))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from ocp.errors import SolveError
 from ocp.model.batch import Array
 from ocp.model.problem import Problem
 from ocp.named import Named
-from ocp.solution.conditions import end_excess, path_violation
+from ocp.solution.conditions import broken_constraints
 from ocp.solution.simulation import simulate
 from ocp.solution.sizes import sizes_of
 from ocp.solution.solution import Solution
@@ -152,19 +152,5 @@ def leaves_out(problem: Problem, used: Sequence[str]) -> bool:
 
 def broken_constraint(simulation: Solution) -> str:
     """The constraint that a simulation breaks worst, if by more than its tolerance explains."""
-    problem, trajectory = simulation.problem, simulation.trajectory
-    bolza = problem.bolza
-    if not problem.tables.constraints:
-        return ""
-    if count := len(problem.equations.peaks):  # each level becomes the peak that is reached
-        excess = bolza.along(*trajectory.path(np.linspace(0, 1, 41), problem.numbers))[3]
-        inputs = trajectory.inputs.copy()
-        inputs[-count:] += excess[:, [row.auxiliary for row in bolza.path_rows]].max(axis=0)
-        trajectory = replace(trajectory, inputs=inputs)
-    sizes = sizes_of(problem, trajectory)
-    ends = end_excess(problem, trajectory) / sizes.ends
-    ends = np.where([row.equality for row in bolza.end_rows], np.abs(ends), ends)
-    excesses = [*path_violation(problem, trajectory, sizes, simulation.tol).max(axis=0), *ends]
-    rows = zip((*bolza.path_rows, *bolza.end_rows), excesses, strict=True)
-    worst, name = max(((e, row.name) for row, e in rows if not row.auxiliary), default=(0, ""))
-    return name if worst > NOISE * simulation.tol else ""
+    broken = broken_constraints(simulation.problem, simulation.trajectory, NOISE * simulation.tol)
+    return broken[0] if broken else ""

@@ -86,6 +86,10 @@ def test_no_arc_is_too_short_to_see(name):
     assert shortest > 1e-5 * solution.end
 
 
+def test_a_law_that_only_touches_its_bound_at_the_end_has_no_arc_there():
+    assert [arc.kind for arc in solved(seir(1e6, 100, 150)).arcs["u"]][-1] == "interior"
+
+
 @pytest.mark.parametrize("share", [0.5, 0.95, 1.05, 2])
 @pytest.mark.parametrize("name", ocp.models())
 def test_a_warm_start_reaches_the_cold_optimum(name, share):

@@ -193,6 +193,8 @@ def test_subject_to_adds_a_constraint_or_replaces_its_namesake():
         (lambda p: p.with_values(beta=None), "Write a number"),
         (lambda p: p.with_values(0.5), "with_values"),
         (lambda p: p.subject_to("I <= 0.1"), "has no name"),
+        (lambda p: p.with_objective(), "Give one objective"),
+        (lambda p: p.with_objective(maximize="S"), "varies in time"),
         (lambda p: p.subject_to(beds="I"), "compares two sides"),
         (lambda p: p.scenario(None), "Choose from: fast, weekly"),
         (lambda p: p.strategy("frist"), "Did you mean 'first'"),

@@ -12,9 +12,9 @@ from ocp.model.problem import Problem
 from ocp.present.page.analysis import Analysis, attempt, choices
 from ocp.present.page.content import Heading, Item, Picture, Points, Remark
 from ocp.present.page.wording import assumed, course, listed, moment, named, percent, rounded
+from ocp.solution.conditions import broken_constraints
 from ocp.solution.solution import Solution
 from ocp.studies import economics
-from ocp.studies.appraisal import _violated
 from ocp.validate.auditing import Audit
 from ocp.validate.verification import Verification
 
@@ -145,7 +145,7 @@ def _against(solution: Solution, baseline: Solution) -> Iterator[Point]:
                 "infections may be postponed rather than averted. Try a longer horizon.",
             )
     aim = "lower" if "minimize" in problem.tables.objective else "higher"
-    broken = _violated(baseline, solution.tol)
+    broken = broken_constraints(baseline.problem, baseline.trajectory, solution.tol)
     if broken:
         without += f", which breaks the constraint{'s' * (len(broken) > 1)} {listed(broken, 4)}"
     yield (

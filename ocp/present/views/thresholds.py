@@ -54,8 +54,8 @@ def _critical_table(threshold: Threshold) -> Table:
         elif math.isnan(found.lowest):
             text = "none: R0 is not defined in its range"
         elif found.lowest < 1:
-            text = f"none: R0 does not pass 1 in its range, and is least, {found.lowest:.6g}, "
-            text += f"at {found.at:.6g}"
+            text = "none exactly: R0 is below 1 throughout, or jumps past 1. "
+            text += f"It is {found.lowest:.6g} at {found.at:.6g}"
         else:
             text = f"none: the least R0 in its range is {found.lowest:.6g}, at {found.at:.6g}"
         rows.append((name, text))
