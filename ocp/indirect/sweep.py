@@ -167,11 +167,9 @@ class Sweeper:
                     current = self.converge(current, aim, sizes.objective)
                 except _Stuck as stuck:
                     # Downhill by the costates is uphill by the passes: the grid is too coarse.
-                    controls = self.trajectory(stuck.last).controls
-                    grid = finer(
-                        self.grid, np.full(len(self.times), 2), self.trajectory(stuck.last)
-                    )
-                    current, aim = self.begin(grid, controls), None
+                    last = self.trajectory(stuck.last)
+                    grid = finer(self.grid, np.full(len(self.times), 2), last)
+                    current, aim, self.mixing = self.begin(grid, last.controls), None, 1.0
 
     def converge(self, current: _Swept, tol: float, scale: float) -> _Swept:
         """Iterate on one grid until the control is at its law."""
@@ -227,7 +225,10 @@ class Sweeper:
     def search(self, current: _Swept) -> _Swept:
         length = self.mixing
         for _ in range(25):
-            if (found := self.accepted(current.u + length * current.step, current)) is not None:
+            found = self.accepted(current.u + length * current.step, current)
+            # So short a step would creep uphill within the noise, for ever.
+            creeps = found is not None and length < 1e-3 and found.objective > current.objective
+            if found is not None and not creeps:
                 self.mixing = length
                 return found
             length /= 3

@@ -17,6 +17,13 @@ def test_the_sweep_converges_where_the_textbook_oscillates():
     assert ocp.solve(problem, "sweep").objective == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.parametrize("name", ["dengue_four_controls", "hiv_immunology"])
+def test_the_sweep_refines_a_grid_that_its_controls_make_unstable(name):
+    assert ocp.solve(case(name), "sweep").objective == pytest.approx(
+        EXPECTED[name]["objective"], rel=2e-6
+    )
+
+
 @METHODS
 @pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-9])
 def test_the_error_follows_the_tolerance(method, tol):
