@@ -50,7 +50,8 @@ def main() -> None:
     runs = {f"{groups} groups": (groups, 200, None) for groups in sizes}
     runs[f"{least} groups, ten times the horizon"] = (least, 2000, None)
     runs |= {f"{least} groups, fixed mesh of {n}": (least, 200, n) for n in (mesh, 10 * mesh)}
-    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+    each = None if options.tiny else 1
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=each) as pool:
         rows = {name: pool.submit(measure, *run).result() for name, run in runs.items()}
     lines = [
         [

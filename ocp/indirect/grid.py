@@ -105,7 +105,10 @@ def measure(
     if local.max() <= 1 and added.sum(axis=1).max() <= 1:
         return float(errors.sum()), np.ones(len(dt), dtype=int)
     excess = np.nan_to_num(2 * np.maximum(local, len(dt) * added.max(axis=0)), nan=16.0)
-    return float(errors.sum()), np.ceil(excess**0.25).clip(1, 8).astype(int)
+    # Where a control meets a bound, the error falls only as the square of the step.
+    kinked = excess > 30 * np.median(excess)
+    pieces = np.where(kinked & settled, np.sqrt(excess), excess**0.25)
+    return float(errors.sum()), np.ceil(pieces).clip(1, 12).astype(int)
 
 
 def finer(grid: Array, pieces: Array, last: Trajectory | None) -> Array:

@@ -54,7 +54,11 @@ class Passes:
         if steps not in self._chained:
             if len(self._chained) > 16:
                 self._chained.clear()
-            self._chained[steps] = (self._forward.mapaccum(steps), self._backward.mapaccum(steps))
+            forward, backward = (
+                f.mapaccum(steps, {"base": 4})  # the quickest to build
+                for f in (self._forward, self._backward)
+            )
+            self._chained[steps] = forward, backward
         return self._chained[steps]
 
     def forward(self, initial: Array, times: Array, u: Array, p: Array) -> Array:

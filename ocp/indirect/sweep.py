@@ -149,8 +149,9 @@ class Sweeper:
         while True:
             progress.report(f"Sweeping on {len(self.times)} steps")
             trajectory = self.trajectory(current)
-            sizes = sizes_of(self.problem, trajectory)
-            self.size = sizes.controls
+            if aim != tol or aim >= 1e-3:  # after a rough solve, they are known well enough
+                sizes = sizes_of(self.problem, trajectory)
+                self.size = sizes.controls
             costs = current.forward[:, 2, -1] - current.forward[:, 0, -1]
             # Until the control is near its law, only the passes' own errors say where to refine.
             settled = aim is not None

@@ -118,7 +118,10 @@ class Hamiltonian:
         for _ in range(40):
             here = points._replace(u=u).take(rows)
             low, high = lower[rows], upper[rows]
-            value, slope, curvature = (np.nan_to_num(a) for a in self._by_controls(*here))
+            value, slope, curvature = self._by_controls(*here)
+            value, slope = np.nan_to_num(value), np.nan_to_num(slope)
+            # Infinite curvature, as of u^1.5 at 0, would pin the control where it is.
+            curvature = np.where(np.isfinite(curvature), curvature, 0.0)
             reach = np.minimum(high - low, size + np.abs(here.u)) + 1e-300
             diagonal = curvature if self.separable else curvature[:, :: count + 1]
             step = -slope / np.maximum(np.maximum(np.abs(diagonal), np.abs(slope) / reach), 1e-300)

@@ -110,7 +110,7 @@ def sizes_of(problem: Problem, trajectory: Trajectory) -> Sizes:
         points = Points(t, x, u, p, by_state, blank)
     else:
         points = trajectory.points(s, numbers)
-    slope, curvature = (np.abs(np.nan_to_num(a)) for a in hamiltonian.slopes(points))
+    slope, curvature = (np.where(np.isfinite(a), np.abs(a), 0) for a in hamiltonian.slopes(points))
     reach = controls * numbers.movable
     bending = float(weights @ (curvature @ reach**2)) / 2
     pushing = float(weights @ (slope @ reach) + np.abs(by_input) @ free)

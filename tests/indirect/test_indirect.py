@@ -48,8 +48,9 @@ def test_coupled_controls(method):
 
 
 @METHODS
-def test_an_implicit_law(method):
-    problem = sir("integral(I + w*(exp(3*u) - 3*u + u^4))")
+@pytest.mark.parametrize("cost", ["exp(3*u) - 3*u + u^4", "10*u^1.5"])
+def test_a_cost_that_is_not_quadratic(method, cost):
+    problem = sir(f"integral(I + w*({cost}))")
     assert ocp.solve(problem, method).objective == pytest.approx(solved(problem).objective, 2e-6)
 
 
