@@ -46,11 +46,17 @@ def breaks_of(problem: Problem, guess: Trajectory, most: int = 250) -> Array:
 
 
 def solve_from(
-    problem: Problem, method: str, tol: float, guess: Trajectory, budget: Budget, wary: bool = False
+    problem: Problem,
+    method: str,
+    tol: float,
+    guess: Trajectory,
+    budget: Budget,
+    wary: bool = False,
+    tethered: bool = False,
 ) -> Solution:
     """Solve, on the guess's mesh at first. Raises `Stalled` if that leads nowhere."""
     run = start_run(problem, method, tol, budget)
-    run.wary = wary
+    run.wary, run.tethered = wary, tethered
     # The cubics of an indirect method need several times the intervals that we do.
     most = 25 if guess.states.coefficients.shape[1] <= 4 else 250
     iterate, found = over_windows(

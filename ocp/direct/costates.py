@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ocp.direct.radau import radau
 from ocp.direct.scheme import Scheme
 from ocp.model.batch import Array
+from ocp.model.hamiltonian import hamiltonian_of
 from ocp.model.problem import Problem
-from ocp.solution.conditions import costate_jumps
+from ocp.solution.conditions import costate_jumps, row_slopes
 from ocp.solution.curve import Curve, flat, lagrange
 from ocp.solution.trajectory import Multipliers, Trajectory
 
@@ -59,3 +61,25 @@ def recover_duals(
     return replace(
         trajectory, costates=Curve.through(breaks, support, values), multipliers=multipliers
     )
+
+
+def without_surplus(problem: Problem, trajectory: Trajectory, nodes: Array, masses: Array) -> Array:
+    """The least masses that keep the controls optimal, where a row and a bound pin one together.
+
+    A supply of 0 does that. Any larger multiplier is as valid, and IPOPT's is arbitrary.
+    """
+    bolza, numbers = problem.bolza, problem.numbers
+    points = trajectory.points(nodes, numbers)
+    slope, kept = hamiltonian_of(bolza).slopes(points)[0], flat(masses).copy()
+    dt = np.outer(np.diff(trajectory.breaks), radau(len(nodes)).weights).ravel()
+    for r, (row, holds) in enumerate(zip(bolza.path_rows, bolza.path_controls, strict=True)):
+        if row.equality or holds.sum() != 1 or numbers.held[i := holds.argmax()]:
+            continue
+        by_x, by_u = row_slopes(bolza)(*points[:4], np.eye(len(bolza.path_rows))[r])[:2]
+        u, pull, close = points.u[:, i], by_u[:, i], 1e-9 * np.abs(points.u[:, i]).max()
+        pinned = np.where(pull > 0, u - numbers.lower[i], numbers.upper[i] - u) <= close
+        # The costates must not depend on the choice.
+        pinned &= (pull != 0) & (np.abs(by_x) <= 1e-9 * np.abs(by_x).max(axis=0)).all(axis=1)
+        surplus = dt[pinned] * slope[pinned, i] / pull[pinned]
+        kept[pinned, r] -= np.clip(surplus, 0, kept[pinned, r])
+    return kept.reshape(masses.shape)

@@ -10,7 +10,7 @@ from ocp.errors import SolveError
 from ocp.model.batch import Array, column, used
 from ocp.model.hamiltonian import hamiltonian_of
 from ocp.model.problem import Problem
-from ocp.solution.conditions import at_end, best_controls
+from ocp.solution.conditions import at_end, best_controls, broken_constraints
 from ocp.solution.curve import lobatto
 from ocp.solution.simulation import simulate
 from ocp.solution.sizes import sizes_of
@@ -124,7 +124,7 @@ def _inaccurate(problem: Problem, tol: float, failure: Stalled) -> str:
     return (
         f"The tolerance {tol:g} was not reached. The best solve, on {len(local)} intervals, has "
         f"the objective {problem.bolza.sense * failure.iterate.objective:.8g} with a relative "
-        f"error of about {found.error:.0e}. What errs most is {worst}, near t = "
+        f"error of about {found.error:.0e}. The worst miss is in {worst}, near t = "
         f"{breaks[local.argmax()]:.4g}. {remedy}, or look there for a jump, a corner or a control "
         "that grows without limit."
     )
@@ -143,7 +143,7 @@ def _unbounded(problem: Problem, failures: list[Stalled]) -> str | None:
         diverged = (
             failure.iterate.status == "Diverging_Iterates" or failure.iterate.objective < -1e15
         )
-        if diverged and open_range.any():
+        if diverged and open_range.any() and _feasible(problem, trajectory):
             name = (*equations.controls, *equations.inputs)[
                 int(np.nan_to_num(values * open_range).argmax())
             ]
@@ -152,6 +152,11 @@ def _unbounded(problem: Problem, failures: list[Stalled]) -> str | None:
                 "limit. Give it a finite range or a cost, and check the sense of the objective."
             )
     return None
+
+
+def _feasible(problem: Problem, trajectory: Trajectory) -> bool:
+    """IPOPT can also run away by leaving the constraints behind, which shows nothing."""
+    return not broken_constraints(problem, trajectory, 1e-3)
 
 
 def _formulas(problem: Problem) -> dict[str, ca.SX]:
@@ -222,6 +227,15 @@ def _lost(problem: Problem, failures: list[Stalled]) -> str:
     closest = min(
         failures, key=lambda failure: np.nan_to_num(failure.iterate.defects.max(), nan=np.inf)
     ).iterate
+    if closest.converged:
+        x = closest.trajectory.states.local(_S)
+        i = (x.min(axis=(0, 1)) / np.abs(x).max(axis=(0, 1))).argmin()
+        return (
+            f"No optimum was found: in every attempt the solver either stalled or let "
+            f"{problem.equations.states[i]} fall below 0, which the model does not allow. That "
+            "happens when a state spans many orders of magnitude. Make its logarithm the state, "
+            "or give it a small inflow."
+        )
     k, i = np.unravel_index(closest.defects.argmax(), closest.defects.shape)
     return (
         f"No optimum was found from any guess or mesh ({len(failures)} tried). The nearest attempt "

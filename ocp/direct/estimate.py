@@ -59,9 +59,9 @@ def estimate(
     drift = dt * (f - trajectory.states.slope(s))
     state_error = np.abs(np.cumsum(drift, axis=1)).max(axis=1)
     costate_error = np.abs(np.cumsum(dt * (adjoint - costates.slope(s)), axis=1)).max(axis=1)
-    # An atom inside an interval is no polynomial; its effect shows in the gap instead.
+    # An atom inside an interval is no polynomial, so the costates there get more room.
     on_states = ~problem.bolza.path_controls.any(axis=1)
-    smooth = ~iterate.binding[:, on_states].any(axis=1)
+    smooth = np.where(iterate.binding[:, on_states].any(axis=1), 0.2, 1.0)
     lagrangian = running[..., 0] + integrands @ multipliers.integrals
     lagrangian += (multipliers.density.local(s) * path).sum(axis=2)
     first_order = (dt[..., 0] * lagrangian + (shaped(points.lam) * drift).sum(axis=2)).sum(axis=1)
@@ -88,6 +88,10 @@ def estimate(
         inequality = [not row.equality for row in problem.bolza.path_rows]
         gaps += (wrong @ (sizes.path * inequality) / sizes.objective) ** 2 * 4 * len(gaps)
 
+    # A state that strays past its limit between the nodes flatters the objective, at that price.
+    violation, masses = path_violation(problem, trajectory, sizes, tol), np.abs(multipliers.masses)
+    residual += (masses * violation) @ (sizes.path * on_states)
+
     def finite(values: Array) -> Array:
         return np.where(np.isfinite(values), values, 1.0)
 
@@ -97,7 +101,7 @@ def estimate(
         finite((state_error / sizes.states).max(axis=1)),
         finite((costate_error / costate_sizes(trajectory, sizes)).max(axis=1) * smooth),
         finite((dt * miss).sum(axis=1).max(axis=1, initial=0) / dt.sum()),
-        finite(path_violation(problem, trajectory, sizes, tol).max(axis=1, initial=0)),
+        finite(violation.max(axis=1, initial=0)),
         _kinks(problem, iterate, points),
         float(rest / sizes.objective),
     )

@@ -27,6 +27,7 @@ from ocp.model.batch import Array, Batch, column, used
 from ocp.model.bolza import Row, bolza_form
 from ocp.model.entry import Entry
 from ocp.model.equations import Equations
+from ocp.model.numbers import within
 from ocp.model.problem import Problem, from_tables
 from ocp.named import Named
 from ocp.solution.conditions import at_end, integrals
@@ -88,7 +89,10 @@ def feasible_guess(problem: Problem, method: str) -> Trajectory | None:
             lines.append(f"Relaxing '{name}' alone was not enough. {shortfall}")
         else:
             lines.append(_shortfall(problem, alone[0], name, True))
-    lines.append("Relax a limit, or widen a control's range or the horizon.")
+    lines.append(
+        "Relax a limit, or widen a control's range or the horizon. The search is local: if you "
+        "know a policy that works, give it as a [guess]."
+    )
     last = Solution(problem, trajectory, method, 1e-3, status="failed")
     raise SolveError("\n".join(lines), last)
 
@@ -144,19 +148,28 @@ def _least_violation(
                     iterate = run.solve(iterate.mesh.split(pieces), iterate.trajectory)
         return iterate, None
 
-    for constant in (False, True):
-        guess = guesses.simulated(relaxed, shares, constant=constant)
+    # The search is local, and a free value may have to cross a ridge; so both its ends are tried.
+    numbers, best = relaxed.numbers, None
+    ranged = np.isfinite(numbers.input_upper - numbers.input_lower)
+    starts = [numbers.inputs]
+    for share in (0.97, 0.03) if problem.equations.free else ():
+        drawn = within(numbers.input_lower, numbers.input_upper, share)
+        starts.append(np.where(ranged, drawn, numbers.inputs))
+    for inputs, constant in [*((inputs, False) for inputs in starts), (numbers.inputs, True)]:
+        if best is not None and (constant or best.objective - 1 < _NEGLIGIBLE):
+            break
+        guess = guesses.simulated(relaxed, shares, inputs=inputs, constant=constant)
         with suppress(Stalled):
             iterate = over_windows(run, breaks_of(relaxed, guess), guess, optimise)[0]
-            multipliers, found = iterate.trajectory.duals[1], iterate.trajectory
-            pull = np.concatenate(
-                [np.abs(multipliers.masses).sum(axis=0), np.abs(multipliers.ends)]
-            )
-            values = dict(zip(relaxed.equations.inputs, found.inputs, strict=True))
-            inputs = np.array([values[name] for name in problem.equations.inputs])
-            blame = np.bincount(origins, pull) * scale > 1e-4
-            return Trajectory(found.states, found.controls, inputs), iterate.objective - 1, blame
-    return None
+            best = iterate if best is None or iterate.objective < best.objective else best
+    if best is None:
+        return None
+    multipliers, found = best.trajectory.duals[1], best.trajectory
+    pull = np.concatenate([np.abs(multipliers.masses).sum(axis=0), np.abs(multipliers.ends)])
+    values = dict(zip(relaxed.equations.inputs, found.inputs, strict=True))
+    inputs = np.array([values[name] for name in problem.equations.inputs])
+    blame = np.bincount(origins, pull) * scale > 1e-4
+    return Trajectory(found.states, found.controls, inputs), best.objective - 1, blame
 
 
 def _shortfall(problem: Problem, trajectory: Trajectory, name: str, attainable: bool) -> str:

@@ -8,14 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from ocp.errors import ModelError
-from ocp.model.batch import Array, call
+from ocp.model.batch import Array, call, used
 from ocp.model.numbers import within
 from ocp.model.problem import Problem
-from ocp.solution.conditions import best_controls, with_true_peaks
+from ocp.model.pulses import with_pulses
+from ocp.solution.conditions import best_controls, end_excess, with_true_peaks
 from ocp.solution.curve import Curve, lobatto, subdivide, times_in
 from ocp.solution.integration import IntegrationFailed, integrate
 from ocp.solution.simulation import in_time, inherited_inputs, sample_policy
-from ocp.solution.sizes import Sizes, positive
+from ocp.solution.sizes import Sizes, positive, sizes_of
 from ocp.solution.solution import Solution
 from ocp.solution.trajectory import Multipliers, Trajectory, peaks_of
 
@@ -23,6 +24,7 @@ _NODES = lobatto(6)
 _CHECKS = np.array([0.2, 0.5, 0.8])
 # Not the very middle, which is often a point of symmetry, a saddle or a zero derivative.
 CENTRE = 0.51
+_LEVELS = (CENTRE, 0.15, 0.04, 0.01)
 
 
 def simulated(
@@ -46,7 +48,7 @@ def simulated(
         if name in equations.states or (hints and name in equations.controls)
     }
     initial, (start, end), _ = call(equations.constants, inputs)
-    breaks = start + shares * (end - start)
+    breaks = with_pulses(equations, inputs, start + shares * (end - start))
 
     def overlay(values: Array, t: Array, names: tuple[str, ...]) -> Array:
         for name in given.keys() & names:
@@ -73,6 +75,32 @@ def simulated(
     return with_true_peaks(problem, Trajectory(states, controls, inputs))
 
 
+def affordable(problem: Problem, shares: Array) -> Trajectory:
+    """A simulation at the level nearest the centre that does not far overrun a limit on effort.
+
+    An epidemic that was crushed by controls which nobody can afford gives the wrong sizes.
+    """
+    bolza, tried = problem.bolza, []
+    budgets = used(
+        bolza.ends, bolza.q[np.flatnonzero(used(bolza.integrands, bolza.equations.u)).tolist()]
+    )
+    effort = np.append(bolza.path_controls.any(axis=1), budgets)
+    effort &= np.array(
+        [not row.equality for row in (*bolza.path_rows, *bolza.end_rows)], dtype=bool
+    )
+    for level in _LEVELS:
+        guess = simulated(problem, shares, level)
+        if not effort.any():
+            return guess
+        sizes = sizes_of(problem, guess)
+        path = bolza.along(*guess.path(_NODES, problem.numbers))[3].max(axis=0) / sizes.path
+        overrun = np.append(path, end_excess(problem, guess) / sizes.ends)[effort].max()
+        if overrun < 1:
+            return guess
+        tried.append(guess)
+    return tried[0]
+
+
 def _drift(problem: Problem, guess: Trajectory) -> Array:
     """(intervals, states): about how far the curves stray from the model within each interval."""
     slopes = guess.states.slope(_CHECKS)
@@ -95,7 +123,7 @@ def resolved(problem: Problem, shares: Array, level: float) -> Trajectory:
         coarse = (_drift(problem, guess) / nearby).max(axis=1) > 1e-2
         if not coarse.any() or len(shares) > 120 or problem.tables.guess:
             break
-        shares = subdivide(shares, np.where(coarse, 2, 1))
+        shares = subdivide((guess.breaks - guess.breaks[0]) / np.ptp(guess.breaks), 1 + coarse)
     return guess
 
 

@@ -42,7 +42,11 @@ class Element:
 
 
 class Settings(NamedTuple):
-    """`start` is "cold", "warm" (from multipliers), or "active" (see `active_set`)."""
+    """`start` is "cold", "tethered", "warm" (from multipliers), or "active" (see `active_set`).
+
+    A tethered start is a cold one that may not stray far from the equations. That rescues some
+    problems and slows others.
+    """
 
     tol: float
     start: str
@@ -232,9 +236,11 @@ def _options(settings: Settings, width: int) -> dict[str, Any]:
         "min_refinement_steps": 0,
         "mu_strategy": "adaptive",
     }
-    if settings.start != "cold":
+    if settings.start in ("warm", "active"):
         ipopt |= {f"warm_start_{name}": _WARM_BARRIER for name in _PUSHES}
         ipopt |= {"warm_start_init_point": "yes", "mu_init": _WARM_BARRIER}
+    elif settings.start == "tethered":
+        ipopt["theta_max_fact"] = 1.0
     return {
         "ipopt": ipopt,
         "print_time": False,

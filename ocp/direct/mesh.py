@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ocp.model.batch import Array, call, used
 from ocp.model.problem import Problem
+from ocp.model.pulses import with_pulses
 from ocp.model.switching import known_times
 from ocp.solution.curve import subdivide
 
@@ -64,12 +65,13 @@ def has_free_end(problem: Problem) -> bool:
 
 
 def first_mesh(problem: Problem, inputs: Array, loose: Array, degree: int) -> Mesh:
-    """The `loose` breaks, which span the horizon, and a fixed one at each known switch."""
+    """The `loose` breaks, which span the horizon, others at pulses, and fixed ones at switches."""
     equations, numbers, start, end = problem.equations, problem.numbers, loose[0], loose[-1]
     known = known_times(equations, numbers, inputs, end)
     room = np.minimum(np.diff(loose)[1:], np.diff(loose)[:-1]) / 3
     apart = np.abs(loose[1:-1, None] - known).min(axis=1, initial=np.inf) > room
     breaks = np.concatenate([[start], np.union1d(known, loose[1:-1][apart]), [end]])
+    breaks = with_pulses(equations, inputs, breaks)
     kinds = np.where(np.isin(breaks, known), FIXED, LOOSE)
     kinds[0], kinds[-1], latest = FIXED, FIXED, np.inf
     if has_free_end(problem):

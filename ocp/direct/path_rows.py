@@ -1,14 +1,20 @@
-"""Where on the mesh each path row is imposed."""
+"""Where on the mesh each path row is imposed, and how it is kept across a jump."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ocp.direct.mesh import FIXED, MOVING, Mesh
+from ocp.direct.radau import radau
 from ocp.model.batch import Array, column, used
 from ocp.model.problem import Problem
+from ocp.solution.conditions import path_violation
+from ocp.solution.curve import Curve
+from ocp.solution.sizes import Sizes
+from ocp.solution.trajectory import Trajectory
 
 
 class Places(NamedTuple):
@@ -51,3 +57,28 @@ def places(problem: Problem, mesh: Mesh) -> Places:
     chosen = used(path, e.w) | (used(path, e.x) & used(e.initial, e.w).any())
     edges[0] = np.where(on_states, chosen, edges[0])
     return Places(nodes, equal, edges & ~equality)
+
+
+def flattened(
+    problem: Problem, trajectory: Trajectory, controls: Array, sizes: Sizes, tol: float
+) -> Trajectory:
+    """The `controls` at their means in the intervals where that keeps the rows better.
+
+    A polynomial through a jump overshoots by as much on every mesh. Its mean does not.
+    """
+    curve, rule = trajectory.controls, radau(trajectory.controls.coefficients.shape[1])
+    means, off = rule.weights @ curve.local(rule.nodes), problem.numbers.off
+    worst = path_violation(problem, trajectory, sizes, tol).max(axis=1)
+    # A mean misses a row that moves with the states, by a little; a touch less effort mends that.
+    narrow = np.diff(curve.breaks) < 3e-4 * np.ptp(curve.breaks)
+    for share in (1.0, np.where(narrow, 0.999, 1.0)[:, None]):
+        steps = np.zeros(curve.coefficients.shape)
+        steps[:, 0] = off + share * (means - off)
+        steps = np.where(controls, steps, curve.coefficients)
+        trial = replace(trajectory, controls=Curve(curve.breaks, steps))
+        found = path_violation(problem, trial, sizes, tol).max(axis=1)
+        better = (worst > np.maximum(found, 0.1 * tol))[:, None, None]
+        chosen = np.where(better, steps, trajectory.controls.coefficients)
+        trajectory = replace(trajectory, controls=Curve(curve.breaks, chosen))
+        worst = np.minimum(worst, found)
+    return trajectory

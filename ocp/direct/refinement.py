@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,12 +12,14 @@ from ocp.direct.estimate import Estimate, confirmed, estimate
 from ocp.direct.guess import minimising
 from ocp.direct.ipopt import Settings
 from ocp.direct.mesh import FIXED, LOOSE, MOVING, Mesh
+from ocp.direct.path_rows import flattened
 from ocp.direct.positivity import falsely_negative
 from ocp.direct.scheme import Scheme
-from ocp.direct.transcription import Iterate, solve_on
+from ocp.direct.transcription import Iterate, Scaffold, solve_on
 from ocp.model.batch import Array
 from ocp.model.hamiltonian import hamiltonian_of
 from ocp.model.problem import Problem
+from ocp.model.pulses import with_pulses
 from ocp.model.switching import distinct
 from ocp.solution.curve import subdivide
 from ocp.solution.sizes import Sizes, sizes_of
@@ -25,7 +27,7 @@ from ocp.solution.trajectory import Trajectory
 
 MAX_ROUNDS = 25
 MAX_NEW_INTERVALS = 1500
-MAX_WORK = 300_000
+MAX_WORK = 150_000
 # Where H is all but flat in a control, no mesh pins that control down, and none needs to.
 _FUSSY_ROUNDS = 9
 
@@ -68,6 +70,8 @@ class Run:
     tol: float
     floor: Array | None = None  # lower bounds on the states, for making a guess
     wary: bool = False  # whether to give up at once if a compartment turns negative
+    tethered: bool = False
+    flatten: Array | None = None  # the controls that may jump inside an interval
     budget: Budget = field(default_factory=Budget)
     sizes: Sizes = field(init=False)  # of the latest iterate
     _latest: Iterate | None = None
@@ -90,13 +94,16 @@ class Run:
         # The barrier holds a path row off its limit, most of all in the shortest intervals.
         strictness = 1e-4 if self.problem.bolza.path_rows else 1e-3
         tol = 1e-5 if rough else max(strictness * min(self.tol, 1e-5), 1e-12)
-        attempts = [Settings(tol, "cold", 200 if rough else 400)]
+        junctions = (mesh.kinds[:-1] == MOVING).any()
+        patience = 100 if junctions else 200 if rough else 400
+        attempts = [Settings(tol, "tethered" if self.tethered else "cold", patience)]
         if guess.costates is not None:
             attempts.insert(0, Settings(tol, "warm", 150))
-            if not (self.problem.bolza.path_rows or (mesh.kinds[:-1] == MOVING).any()):
+            if not (self.problem.bolza.path_rows or junctions):
                 attempts.insert(0, Settings(tol, "active", 8))
+        scaffold = Scaffold(self.floor, rough and self.tethered)
         for settings in attempts:
-            iterate = solve_on(self.problem, self.scheme, mesh, guess, sizes, settings, self.floor)
+            iterate = solve_on(self.problem, self.scheme, mesh, guess, sizes, settings, scaffold)
             self.budget.iterations += iterate.iterations
             # The intervals that the problem itself calls for are not held against it.
             self.budget.used += iterate.iterations * max(np.sum(mesh.kinds != FIXED), 10)
@@ -109,6 +116,9 @@ class Run:
                 continue
             if self.wary and falsely_negative(self.problem, iterate.trajectory):
                 break
+            if iterate.converged and self.flatten is not None:
+                flat = flattened(self.problem, iterate.trajectory, self.flatten, sizes, self.tol)
+                return replace(iterate, trajectory=flat)
             if iterate.converged:
                 return iterate
         raise Stalled(iterate)
@@ -132,11 +142,11 @@ class Run:
         return np.asarray(2 * np.max(local + shares, axis=0))
 
     def refine(
-        self, iterate: Iterate, rough: bool = False, patience: int = 5
+        self, iterate: Iterate, rough: bool = False, structured: bool = False
     ) -> tuple[Iterate, Estimate]:
         """Refine until the errors meet the tolerance. A `rough` iterate is never the answer.
 
-        Gives up when `patience` rounds do not halve the error.
+        Gives up when some rounds do not halve the error; soon, if the arcs are `structured`.
         """
         problem, limit = self.problem, len(iterate.mesh.widths) + MAX_NEW_INTERVALS
         history: list[float] = []
@@ -145,27 +155,45 @@ class Run:
             if not rough and not self.excess(found, fussy).any():
                 found = confirmed(problem, iterate, self.sizes, found, self.tol)
             excess = self.excess(found, fussy)
-            if not rough and not excess.any():
-                return iterate, self._whole_range(iterate, found)
+            if not (rough or excess.any() or self._round_pulses(iterate.mesh, iterate)):
+                if misled := self._misled(iterate, found, 0.5 * self.tol):
+                    raise misled
+                return iterate, found
             mesh = refined(iterate.mesh, found, excess, self.tol, split_kinks=round_ > 1)
+            mesh = self._round_pulses(mesh, iterate) or mesh
             history.append(max(found.error, found.violation.max()) / self.tol)
             # No mesh mends a control fixed at the wrong bound, or one that has no minimiser.
+            wrong_arcs = found.gap.sum() > 100 * (found.residual.sum() + self.tol)
+            patience = 5 if not structured else 1 if wrong_arcs else 3
             stagnant = len(history) > patience and history[-1] > max(
                 0.5, history[-1 - patience] / 2
             )
             if len(mesh.widths) > limit or stagnant or round_ == MAX_ROUNDS - 1:
                 break
-            iterate, rough = self.solve(mesh, iterate.trajectory), False
+            guess = iterate.trajectory
+            if (
+                round_ == 0
+                and found.error > 1e-2
+                and (misled := self._misled(iterate, found, 1e-2))
+            ):
+                guess = misled.better or guess
+            iterate, rough = self.solve(mesh, guess), False
         raise Stalled(iterate, found)
 
-    def _whole_range(self, iterate: Iterate, found: Estimate) -> Estimate:
+    def _round_pulses(self, mesh: Mesh, iterate: Iterate) -> Mesh | None:
+        """A finer mesh, if free values or moving breaks have taken a pulse out of sight."""
+        breaks = with_pulses(self.problem.equations, iterate.trajectory.inputs, mesh.breaks)
+        return mesh.with_breaks(breaks) if len(breaks) > len(mesh.breaks) else None
+
+    def _misled(self, iterate: Iterate, found: Estimate, margin: float) -> Stalled | None:
+        """The failure, if the controls sit in a local minimum of H that another one beats."""
         hamiltonian = hamiltonian_of(self.problem.bolza)
         if hamiltonian.quadratic and hamiltonian.separable:
-            return found  # its minimum was found in closed form
+            return None  # its minimum was found in closed form
         whole = estimate(self.problem, iterate, self.sizes, self.tol, whole=True)
-        if whole.gap.sum() > found.gap.sum() + 0.5 * self.tol:
-            raise Stalled(iterate, whole, minimising(self.problem, iterate.trajectory, self.sizes))
-        return found
+        if whole.gap.sum() <= found.gap.sum() + margin:
+            return None
+        return Stalled(iterate, whole, minimising(self.problem, iterate.trajectory, self.sizes))
 
 
 def refined(mesh: Mesh, found: Estimate, excess: Array, tol: float, split_kinks: bool) -> Mesh:

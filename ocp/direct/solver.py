@@ -30,13 +30,15 @@ def solve_direct(problem: Problem, method: str, tol: float, guess: Solution | No
     """Solve by collocation or by shooting, or raise a `SolveError` that says why not."""
     check_fixed_start(problem)
     failures: list[Stalled] = []
-    budget = Budget()
-    for start in _starts(problem, method, guess, failures, budget):
+    budget, before = Budget(), None
+    for tried, start in enumerate(_starts(problem, method, guess, failures, budget)):
+        tethered, before = start is before or (tried > 2 and tried % 2 == 0), start
         try:
-            return solve_from(problem, method, tol, start, budget, wary=len(failures) < 2)
+            return solve_from(problem, method, tol, start, budget, tried < 3, tethered)
         except Stalled as stalled:
             failures.append(stalled)
-        if budget.spent or sum(failure.found is not None for failure in failures) > 1:
+        # Two starts that both came near an optimum say that the start is not the trouble.
+        if budget.spent or sum(f.found is not None and f.found.error < 0.1 for f in failures) > 1:
             break
     raise explain(problem, method, tol, failures, budget.spent)
 
@@ -63,7 +65,9 @@ def _starts(
         coarse = guesses.simulated(problem, graded(INTERVALS // 2))
         if guesses.follows_model(problem, coarse):
             yield coarse
-    yield guesses.simulated(problem, graded(INTERVALS))
+    yield (first := guesses.affordable(problem, graded(INTERVALS)))
+    if constrained and method == "collocation" and not failures[-1].iterate.converged:
+        yield first  # a guess that comes again is tethered
     if failures[-1].better is not None:
         yield failures[-1].better
     if method != "collocation":

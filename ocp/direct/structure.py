@@ -8,6 +8,7 @@ arcs, and on singular arcs it is a polynomial of lower degree than the state.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
 
@@ -20,6 +21,7 @@ from ocp.direct.refinement import Run, Stalled
 from ocp.direct.transcription import SHORTEST_PHASE, Iterate
 from ocp.model.batch import Array
 from ocp.model.problem import Problem
+from ocp.model.pulses import with_pulses
 from ocp.solution.curve import subdivide
 from ocp.solution.trajectory import Trajectory
 
@@ -32,7 +34,8 @@ def solve_switching(
 ) -> tuple[Iterate, Estimate]:
     """Solve a problem in which the `switching` controls may jump."""
     mesh = stepped(mesh, switching, _SURVEY_INTERVALS)
-    for _ in range(_ATTEMPTS):
+    shared = (switching & run.problem.bolza.path_controls).any()
+    for attempt in range(_ATTEMPTS):
         survey = base = resolve_states(run, run.solve(mesh, guess))
         for _ in range(2):
             pieces = np.where(_unclear(run.problem, survey, switching), 3, 1)
@@ -41,13 +44,23 @@ def solve_switching(
         try:
             mesh = _structured(run.problem, survey, base.mesh, switching)
             iterate = _without_empty_phases(run, run.solve(mesh, survey.trajectory))
-            return run.refine(iterate, patience=3)
-        except Stalled:
+            return run.refine(iterate, structured=True)
+        except Stalled as stalled:
             if run.budget.spent:
                 raise
-            guess, mesh = survey.trajectory, survey.mesh.split(np.full(len(survey.mesh.widths), 2))
+            # Multipliers this wild mean that no arc can follow the constraint, on any mesh.
+            if not shared and stalled.found is not None and stalled.found.gap.sum() > 10:
+                break
+        if attempt == 0 and shared:
+            # Steps waste part of a supply that they share, and so can miss a whole arc. Held by
+            # that row, the controls are unlikely to ring if they are let free.
+            free = replace(base.mesh, shapes=np.where(switching, mesh.degree, base.mesh.shapes))
+            flat = Run(run.problem, run.scheme, run.tol, flatten=switching, budget=run.budget)
+            with suppress(Stalled):
+                return flat.refine(flat.solve(free, base.trajectory))
+        guess, mesh = survey.trajectory, survey.mesh.split(np.full(len(survey.mesh.widths), 2))
     # No finite structure was found, as when the control chatters. Steps still converge.
-    return run.refine(run.solve(survey.mesh, guess))
+    return run.refine(run.solve(survey.mesh, survey.trajectory))
 
 
 def stepped(mesh: Mesh, controls: Array, count: int) -> Mesh:
@@ -93,6 +106,7 @@ def _structured(problem: Problem, survey: Iterate, base: Mesh, switching: Array)
     room = np.minimum(np.diff(loose)[1:], np.diff(loose)[:-1])
     apart = np.abs(loose[1:-1, None] - anchors).min(axis=1) > room / 2
     loose = np.union1d(anchors, loose[1:-1][apart][::2])
+    loose = with_pulses(problem.equations, survey.trajectory.inputs, loose)
     # An arc between the bounds gets three intervals or more: one at each end, and one to spare.
     edges = np.sort(anchors)
     short = np.diff(np.searchsorted(loose, edges)) < 3

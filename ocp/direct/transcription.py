@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ocp.direct.costates import recover_duals
+from ocp.direct.costates import recover_duals, without_surplus
 from ocp.direct.ipopt import Settings
 from ocp.direct.mesh import LOOSE, LOWER, MOVING, UPPER, Integers, Mesh
 from ocp.direct.path_rows import continued, places
@@ -17,7 +19,7 @@ from ocp.model.hamiltonian import hamiltonian_of
 from ocp.model.problem import Problem
 from ocp.solution.curve import Curve, flat, lagrange, lobatto, times_in
 from ocp.solution.sizes import Sizes, local_sizes
-from ocp.solution.trajectory import Trajectory
+from ocp.solution.trajectory import Trajectory, peaks_of
 
 SHORTEST_PHASE = 1e-7  # of the horizon
 
@@ -38,6 +40,13 @@ class Iterate:
     iterations: int
 
 
+class Scaffold(NamedTuple):
+    """Bounds that are not the problem's, for a solve that only makes a guess."""
+
+    floor: Array | None = None  # under the states
+    boxed: bool = False  # whether open ranges of controls end at a few times their sizes
+
+
 def solve_on(
     problem: Problem,
     scheme: Scheme,
@@ -45,10 +54,10 @@ def solve_on(
     guess: Trajectory,
     sizes: Sizes,
     settings: Settings,
-    floor: Array | None = None,
+    scaffold: Scaffold,
 ) -> Iterate:
-    """Transcribe, run IPOPT, and read the result. `floor` bounds the states from below."""
-    transcription = _Transcription(problem, scheme, mesh, guess, sizes, floor)
+    """Transcribe, run IPOPT, and read the result."""
+    transcription = _Transcription(problem, scheme, mesh, guess, sizes, scaffold)
     kept = problem.bolza.kept.setdefault(solve_on, {})
     return transcription.read(transcription.program.solve(transcription.fixed, settings, kept))
 
@@ -61,23 +70,18 @@ class _Transcription:
         mesh: Mesh,
         guess: Trajectory,
         sizes: Sizes,
-        floor: Array | None,
+        scaffold: Scaffold,
     ) -> None:
-        self.problem, self.scheme, self.mesh, self.guess, self.sizes = (
-            problem,
-            scheme,
-            mesh,
-            guess,
-            sizes,
-        )
+        self.problem, self.scheme, self.mesh = problem, scheme, mesh
+        self.guess, self.sizes = guess, sizes
         self.bolza, self.numbers = problem.bolza, problem.numbers
         self.count, self.moving = len(mesh.widths), bool((mesh.kinds == MOVING).any())
         self.free = problem.equations.free_index
         self.fixed = np.delete(self.numbers.inputs, self.free)
         # The objective is scaled so that a control at one node has an effect of order 1.
         self.program = Program(sizes.leverage / (self.count * mesh.degree))
-        self.add_states(floor)
-        self.add_controls()
+        self.add_states(scaffold.floor)
+        self.add_controls(scaffold.boxed)
         self.add_knots()
         self.add_steps()
         self.add_path_rows()
@@ -112,9 +116,13 @@ class _Transcription:
             )
         )
 
-    def add_controls(self) -> None:
+    def add_controls(self, boxed: bool) -> None:
         """The unknowns are a control's values at as many points as its shape says."""
         mesh, numbers = self.mesh, self.numbers
+        lower, upper = numbers.lower, numbers.upper
+        if boxed:
+            reach = 2 * (peaks_of(self.guess.controls) + self.sizes.controls)
+            lower, upper = np.where(np.isinf([lower, upper]), [-reach, reach], [lower, upper])
         carried = continued(self.problem, mesh)
         self.pieces: list[tuple[Integers, Integers, Array, Integers]] = []
         for shape in np.unique(mesh.shapes[mesh.shapes > 0]).tolist():
@@ -124,7 +132,7 @@ class _Transcription:
             new = ~carried[k, i]
             unknowns = self.program.variables(
                 self.sample(self.guess.controls, support)[k[new], :, i[new]],
-                *(a[i[new], None] for a in (self.sizes.controls, numbers.lower, numbers.upper)),
+                *(a[i[new], None] for a in (self.sizes.controls, lower, upper)),
             )
             self.pieces.append((k, i, support, unknowns[np.cumsum(new) - 1]))
 
@@ -299,10 +307,14 @@ class _Transcription:
         worth = point.multipliers[self.totals]
         ends = point.multipliers[self.end_rows] * point.binding[self.end_rows]
         if point.converged:
-            trajectory = recover_duals(
-                self.problem, scheme, trajectory, v[self.q],
-                point.multipliers[self.defects], worth, ends, masses * active, atoms * active,
+            with_duals = partial(
+                recover_duals, self.problem, scheme, trajectory, v[self.q],
+                point.multipliers[self.defects], worth, ends, at_starts=atoms * active,
             )  # fmt: skip
+            trajectory = with_duals(masses := masses * active)
+            if active.any():
+                least = without_surplus(self.problem, trajectory, rule.nodes, masses)
+                trajectory = trajectory if (least == masses).all() else with_duals(least)
             trajectory = replace(trajectory, controls=self.settled(trajectory, u, binding))
         costs = (
             point.outputs[self.cost][..., 0] + point.outputs[self.gains] @ worth

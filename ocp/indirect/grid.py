@@ -12,6 +12,7 @@ import numpy as np
 from ocp.model.batch import Array
 from ocp.model.hamiltonian import hamiltonian_of
 from ocp.model.problem import Problem
+from ocp.model.pulses import with_pulses
 from ocp.model.switching import formula_switches
 from ocp.solution.conditions import best_controls
 from ocp.solution.curve import Curve, gauss, subdivide
@@ -42,10 +43,10 @@ class Extremal:
 
 
 def with_switches(problem: Problem, inputs: Array, grid: Array) -> Array:
-    """The grid with a node at each known switch."""
+    """The grid with a node at each known switch, and round each pulse."""
     known = formula_switches(problem.equations, inputs, grid[0], grid[-1])
     apart = np.abs(grid[:, None] - known).min(axis=1, initial=np.inf) > 1e-9 * np.ptp(grid)
-    return np.union1d(grid[apart], known)
+    return with_pulses(problem.equations, inputs, np.union1d(grid[apart], known))
 
 
 def hermite(grid: Array, values: Array, slopes: Array) -> Curve:

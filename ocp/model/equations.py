@@ -8,8 +8,9 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
-from ocp.model.batch import Batch, column
+from ocp.model.batch import Batch, column, used
 from ocp.model.entry import Entry, Quantity, as_formula
 from ocp.model.formula import CASADI, COMPARISONS, Formula, Operations
 from ocp.model.origin import Origin
@@ -52,6 +53,7 @@ class Equations:
         # Where the model is not smooth: each expression changes sign there.
         self.jumps: list[ca.SX] = []
         self.kinks: list[ca.SX] = []
+        self._curved: list[ca.SX] = []
         self.operations = self._watching()
 
         self.parameters = {name: p[name] for name in tables.parameters if name in p}
@@ -98,6 +100,16 @@ class Equations:
         return self.batch(column(self.scope[name] for name in self.definitions))
 
     @cached_property
+    def forcing(self) -> Batch | None:
+        """(t, p) -> each nonlinear function of time alone that the formulas hold, if any."""
+        parts = column(self._curved)
+        timed = used(parts, self.t)
+        if timed.any():
+            timed &= ~used(parts, column([self.x, self.u]))
+        rows = np.flatnonzero(timed).tolist()
+        return Batch("forcing", [self.t, self.p], [parts[rows]]) if rows else None
+
+    @cached_property
     def constants(self) -> ca.Function:
         """p -> the initial state, (start, end), and the parameters in the order of `parameters`."""
         outputs = [self.initial, column([self.start, self.end]), column(self.parameters.values())]
@@ -125,7 +137,7 @@ class Equations:
                 scope[name] = formulas[name].evaluate(scope, self.operations)
 
     def _watching(self) -> Operations:
-        """CasADi's arithmetic, noting each place where a formula jumps or has a corner."""
+        """CasADi's arithmetic, noting where a formula jumps, has a corner or may hold a pulse."""
 
         def noting(name: str, found: list[ca.SX], gap: Callable[..., ca.SX]) -> Callable[..., Any]:
             def operation(*operands: ca.SX) -> ca.SX:
@@ -134,11 +146,19 @@ class Equations:
 
             return operation
 
+        def curved(name: str) -> Callable[..., Any]:
+            def operation(*operands: ca.SX) -> ca.SX:
+                self._curved.append(CASADI[name](*operands))
+                return self._curved[-1]
+
+            return operation
+
         def whole(a: ca.SX) -> ca.SX:
             return ca.sin(ca.pi * a)
 
         return {
             **CASADI,
+            **{name: curved(name) for name in ("exp", "tanh", "atan", "erf", "/", "^")},
             **{name: noting(name, self.jumps, ca.minus) for name in COMPARISONS},
             **{name: noting(name, self.jumps, whole) for name in ("floor", "ceil")},
             **{name: noting(name, self.kinks, ca.minus) for name in ("min", "max")},

@@ -134,6 +134,8 @@ def control_arcs(problem: Problem, trajectory: Trajectory, tol: float) -> Named[
             bound = np.repeat(bound.reshape(-1, len(middles)).mean(axis=1) > 0.2, len(middles))
         kinds = np.where(bound, "boundary", "singular" if linear[i] else "interior")
         _mark_bounds(kinds, u[:, i], numbers.lower[i], numbers.upper[i], tol)
+        if linear[i]:
+            _merge_slivers(kinds, edges)
         first = runs(kinds)[-1][0]
         # A law that sinks to its bound at the final time only touches it.
         brief = breaks[-1] - edges[first] < 0.02 * np.ptp(breaks)
@@ -143,6 +145,15 @@ def control_arcs(problem: Problem, trajectory: Trajectory, tol: float) -> Named[
             Arc(str(kinds[a]), float(edges[a]), float(edges[b])) for a, b in runs(kinds)
         )
     return Named(arcs)
+
+
+def _merge_slivers(kinds: Array, edges: Array) -> None:
+    """Give to the arc before it a blurred switch, or a brief touch of a bound within an arc."""
+    for first, last in runs(kinds)[1:-1]:
+        inner = [kind not in ("lower", "upper") for kind in kinds[[first - 1, first, last]]]
+        touch = inner[0] and kinds[first - 1] == kinds[last]
+        if edges[last] - edges[first] < 2e-4 * (edges[-1] - edges[0]) and (inner[1] or touch):
+            kinds[first:last] = kinds[first - 1]
 
 
 def _mark_bounds(kinds: Array, u: Array, lower: float, upper: float, tol: float) -> None:

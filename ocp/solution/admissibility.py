@@ -1,4 +1,4 @@
-"""Two ways in which a solver's optimum can fail to be one of the problem as written."""
+"""Ways in which a solver's optimum can fail to be one of the problem as written."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from ocp.errors import SolveError
 from ocp.model.batch import Array, column, used
+from ocp.model.pulses import with_pulses
 from ocp.solution.conditions import at_end, with_true_peaks
 from ocp.solution.evaluation import path_at
 from ocp.solution.sizes import sizes_of
@@ -15,8 +16,8 @@ from ocp.solution.solution import Solution
 
 
 def check_admissible(solution: Solution) -> None:
-    """Raise a `SolveError` if the solution rests on a jump in the states, or on a false peak."""
-    if fault := _state_jump(solution) or _false_peak(solution):
+    """Raise a `SolveError` if the solution rests on a jump, a false peak or a missed pulse."""
+    if fault := _state_jump(solution) or _false_peak(solution) or _missed_pulse(solution):
         raise SolveError(fault, replace(solution, status="failed"))
 
 
@@ -78,4 +79,15 @@ def _false_peak(solution: Solution) -> str | None:
     return (
         "A peak(...) is pushed upwards here, but it can only be minimised or limited from above. "
         "To ask for a high value, use final(...) with a free final time."
+    )
+
+
+def _missed_pulse(solution: Solution) -> str | None:
+    breaks = solution.trajectory.breaks
+    needed = with_pulses(solution.problem.equations, solution.trajectory.inputs, breaks)
+    if len(needed) == len(breaks):
+        return None
+    return (
+        f"A formula changes briefly near t = {np.setdiff1d(needed, breaks)[0]:.6g}, and the mesh "
+        "is too coarse to show it. Solve again by collocation."
     )

@@ -57,7 +57,16 @@ def path_violation(problem: Problem, trajectory: Trajectory, sizes: Sizes, tol: 
     excess = problem.bolza.along(*path)[3].reshape(count, len(_DENSE), -1) / sizes.path
     excess = np.where([row.equality for row in rows], np.abs(excess), excess)
     leniency = np.where(problem.bolza.path_controls.any(axis=1), max(0.02 / np.sqrt(tol), 1), 1)
-    return np.asarray(np.maximum(excess.max(axis=1), 0) / leniency)
+    return np.asarray(np.maximum(_summit(excess), 0) / leniency)
+
+
+def _summit(values: Array) -> Array:
+    """The largest of (intervals, points, rows) on even points, or of a parabola through three."""
+    left, middle, right = values[:, :-2], values[:, 1:-1], values[:, 2:]
+    bend = 2 * middle - left - right
+    between = (bend > 0) & (np.abs(right - left) < 2 * bend)
+    rise = np.divide((right - left) ** 2, 8 * bend, out=np.zeros(bend.shape), where=between)
+    return np.asarray(np.maximum(values.max(axis=1), (middle + rise).max(axis=1)))
 
 
 def with_true_peaks(problem: Problem, trajectory: Trajectory) -> Trajectory:
@@ -85,18 +94,19 @@ def broken_constraints(problem: Problem, trajectory: Trajectory, tol: float) -> 
     return tuple(dict.fromkeys(row.name for row in broken if not row.auxiliary))
 
 
-def _row_slopes(bolza: Bolza) -> Batch:
-    if _row_slopes not in bolza.kept:
+def row_slopes(bolza: Bolza) -> Batch:
+    """(t, x, u, p, masses) -> the slopes of masses·(path rows) by x, u, p and t."""
+    if row_slopes not in bolza.kept:
         e, mass = bolza.equations, ca.SX.sym("mass", len(bolza.path_rows))
         slopes = [ca.gradient(ca.dot(mass, bolza.path), by) for by in (e.x, e.u, e.p, e.t)]
-        bolza.kept[_row_slopes] = Batch("row_slopes", [e.t, e.x, e.u, e.p, mass], slopes)
-    found: Batch = bolza.kept[_row_slopes]
+        bolza.kept[row_slopes] = Batch("row_slopes", [e.t, e.x, e.u, e.p, mass], slopes)
+    found: Batch = bolza.kept[row_slopes]
     return found
 
 
 def atom_slopes(problem: Problem, trajectory: Trajectory, atoms: Array) -> list[Array]:
     """The slopes of atoms·(path rows) by x, u, p and t, each (intervals, 2, size)."""
-    slopes = _row_slopes(problem.bolza)(*trajectory.path(_EDGES, problem.numbers), flat(atoms))
+    slopes = row_slopes(problem.bolza)(*trajectory.path(_EDGES, problem.numbers), flat(atoms))
     return [values.reshape(len(atoms), 2, -1) for values in slopes]
 
 

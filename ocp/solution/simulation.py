@@ -14,6 +14,7 @@ from ocp.model.equations import Equations
 from ocp.model.formula import Formula
 from ocp.model.origin import Origin
 from ocp.model.problem import Problem
+from ocp.model.pulses import pulses, with_pulses
 from ocp.model.switching import distinct, formula_switches
 from ocp.model.tables import check_names
 from ocp.solution.curve import Curve, lobatto, subdivide, times_in
@@ -94,7 +95,8 @@ def _prescribe(problem: Problem, controls: Mapping[str, Any]) -> tuple[Policy, A
             u[:, i] = law(t)
         return u
 
-    return policy, formula_switches(equations, numbers.inputs, numbers.start, numbers.end)
+    over = (equations, numbers.inputs, numbers.start, numbers.end)
+    return policy, np.append(formula_switches(*over), pulses(*over))
 
 
 def sample_policy(problem: Problem, policy: Policy, breaks: Array, s: Array) -> Array:
@@ -113,6 +115,7 @@ def simulate_policy(
     known = distinct(known, start, end)
     apart = np.abs(even[1:-1, None] - known).min(axis=1, initial=np.inf) > (end - start) / 100
     breaks = np.concatenate([[start], np.union1d(known, even[1:-1][apart]), [end]])
+    breaks = with_pulses(problem.equations, inputs, breaks)
     s = np.union1d(_NODES, _CHECKS)
     at_nodes, at_checks = np.isin(s, _NODES), np.isin(s, _CHECKS)
     while True:

@@ -123,7 +123,7 @@ def sizes_of(problem: Problem, trajectory: Trajectory) -> Sizes:
     if objective <= max(1e-9 * terms, 1e-14 * whole):
         objective = 0.1 * (terms if terms > 1e-14 * whole else whole)
     # Where a small part of its range already costs the whole objective, that part is the size.
-    costly = np.sqrt(2 * objective / np.maximum(weights @ curvature, 1e-300))
+    costly = np.sqrt(2 * objective) / np.sqrt(np.maximum(weights @ curvature, 1e-300))
     controls = np.minimum(controls, np.maximum(costly, np.abs(u).max(axis=0)))
     leverage = min(max(bending or pushing or objective, 1e-7 * objective), objective)
     if trajectory.costates is None and objective < 1e-3 * whole:

@@ -55,6 +55,16 @@ def test_the_multiplier_of_a_maximised_objective_has_its_sign():
     assert solution.constraints["energy"].multiplier == pytest.approx(0.25, rel=1e-4)
 
 
+def test_a_supply_of_nothing_has_the_multiplier_of_a_little_more():
+    problem = sir(
+        "integral(I + w*u^2)", parameters={"beta": 0.5, "gamma": 0.25, "w": 1, "extra": 0}
+    )
+    problem = problem.subject_to(supply="u*S <= extra + if(t < 20, 0, 1)")
+    none, some = (ocp.solve(problem.with_values(extra=extra), tol=1e-8) for extra in (0, 1e-5))
+    slope = (some.objective - none.objective) / 1e-5
+    assert none.constraints["supply"].multiplier == pytest.approx(slope, rel=2e-3)
+
+
 def test_a_slack_constraint_changes_nothing():
     solution = ocp.solve(sir().subject_to(beds="I <= 0.9", budget="integral(u) <= 99"))
     assert solution.objective == pytest.approx(solved(sir()).objective, rel=1e-6)

@@ -31,6 +31,19 @@ def test_two_constraints_that_conflict_are_both_named():
     assert "budget" in message
 
 
+def test_a_feasible_final_time_beyond_a_ridge_is_found():
+    problem = ocp.Problem(
+        time={"end": [1, 9]},
+        states={"x": 0},
+        controls={"u": [0, 0.1]},
+        dynamics={"x": "u + cos(t)*t + sin(t)"},
+        objective={"minimize": "integral(u^2)"},
+        constraints={"goal": "final(x) >= 3.6"},
+        guess={"end": 2},
+    )
+    assert ocp.solve(problem).end > 6
+
+
 def test_a_limit_that_the_initial_state_breaks():
     assert "beds" in str(refusal(sir().subject_to(beds="I <= 0.005")))
 

@@ -32,6 +32,19 @@ CHECKED = {
     "a cost of power 1.5": sir("integral(I + w*u^1.5)"),
     "a squared integral": sir("integral(I)^2 + integral(w*u^2)"),
     "seasons": sir(dynamics={"S": "0.01*(1 - S) - S*I", "I": "(1 - u + sin(t)/2)*S*I - I/2"}),
+    "no vaccine at first": sir(
+        "integral(I + w*v*S)",
+        controls={"v": [0, 0.05]},
+        dynamics={"S": "-beta*S*I - v*S", "I": "beta*S*I - gamma*I"},
+        constraints={"supply": "v*S <= if(t < 10, 0, 0.01)"},
+    ),
+    "a rate limit": sir(
+        "integral(u^2)",
+        states={"S": 0.99, "I": 0.01, "u": 0},
+        controls={"r": [-0.05, 0.05]},
+        dynamics={"S": "-(1 - u)*beta*S*I", "I": "(1 - u)*beta*S*I - gamma*I", "u": "r"},
+        constraints={"beds": "I <= 0.1"},
+    ),
     "a cost above a threshold": sir(
         "integral(10*s + w*u^2)",
         controls={"u": [0, 0.5], "s": [0, "inf"]},
@@ -77,6 +90,49 @@ def test_a_singular_arc_is_the_turnpike():
     middle = solution.at(np.linspace(2, 8, 200))
     assert middle["u"] == pytest.approx(2 ** (1 / 3), rel=1e-3)
     assert ocp.verify(solution).verdict == "conditions hold"
+
+
+def test_a_heading_is_not_left_in_a_local_minimum_of_the_hamiltonian():
+    # Zermelo's boat crosses a current of half its speed.
+    problem = ocp.Problem(
+        time={"end": [0.1, 10]},
+        states={"x": 0, "y": 0},
+        controls={"u": [-np.pi, np.pi]},
+        dynamics={"x": "cos(u) + 0.5", "y": "sin(u)"},
+        objective={"minimize": "final(t)"},
+        constraints={"x": "final(x) == 0", "y": "final(y) == 1"},
+    )
+    assert ocp.solve(problem).objective == pytest.approx(2 / np.sqrt(3), rel=1e-6)
+
+
+@pytest.mark.parametrize("sign", ["==", "<="])
+def test_a_linear_objective_with_an_unbounded_control(sign):
+    # Dido's fence is a third of a circle.
+    problem = ocp.Problem(
+        time={"end": 2},
+        states={"x": 0},
+        controls={"u": ["-inf", "inf"]},
+        dynamics={"x": "u"},
+        objective={"maximize": "integral(x)"},
+        constraints={"end": "final(x) == 0", "fence": f"integral(sqrt(1 + u^2)) {sign} 4*pi/3^1.5"},
+    )
+    assert ocp.solve(problem).objective == pytest.approx(4 * np.pi / 9 - 3**-0.5, rel=1e-6)
+
+
+def test_linear_controls_that_share_a_supply_keep_to_it_across_their_jumps():
+    problem = ocp.Problem(
+        time={"end": 150},
+        states={"S0": 5e6, "I0": 100, "S1": 5e5, "I1": 0},
+        controls={"v0": [0, 0.1], "v1": [0, 0.1]},
+        definitions={"n0": "S0*(0.3*I0 + 0.01*I1)/5e6", "n1": "S1*(0.35*I1 + 0.001*I0)/5e5"},
+        dynamics={"S0": "-n0 - v0*S0", "I0": "n0 - 0.15*I0"}
+        | {"S1": "-n1 - v1*S1", "I1": "n1 - 0.15*I1"},
+        objective={"minimize": "integral(n0 + n1)"},
+        constraints={"supply": "v0*S0 + v1*S1 <= 20000"},
+    )
+    solution = ocp.solve(problem)
+    assert solution.evaluate("v0*S0 + v1*S1").max() <= 20000 * (1 + 1e-4)
+    assert ocp.verify(solution).passed
 
 
 @pytest.mark.parametrize("name", ocp.models())

@@ -18,6 +18,7 @@ from ocp.model.equations import Equations
 from ocp.model.formula import Formula, FormulaError
 from ocp.model.origin import Origin
 from ocp.model.problem import Problem
+from ocp.model.pulses import pulses
 from ocp.model.switching import formula_switches
 from ocp.solution.integration import IntegrationFailed, cvodes, run, spans, time_in
 from ocp.solution.sizes import positive
@@ -74,6 +75,7 @@ class Observer:
         # The sensitivity equations miss what a jump adds when the unknowns move it.
         self.exact = not used(jumps, column([self.y, self.theta])).any()
         self.moving = bool((used(switches, self.theta) & used(switches, e.t)).any())
+        self.moving |= e.forcing is not None  # an estimate may move a pulse
 
     def uses(self, name: str) -> bool:
         """Whether an input appears in the dynamics, the initial state or the observed formulas."""
@@ -156,7 +158,8 @@ class Predictor:
         if len(times) == 1:
             return start[None]
         if self._switches is None or observer.moving:
-            self._switches = formula_switches(observer.equations, inputs, times[0], times[-1])
+            over = (observer.equations, inputs, times[0], times[-1])
+            self._switches = np.append(formula_switches(*over), pulses(*over))
         whole = not len(self._switches)
         breaks = times[[0, -1]] if whole else np.union1d(times, self._switches)
         count = observer.y.numel()
