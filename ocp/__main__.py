@@ -1,6 +1,6 @@
 """`python -m ocp` is the command `ocp`."""
 
-from ocp.cli.main import main
+from ocp.cli.main import program
 
 if __name__ == "__main__":
-    main()
+    program()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import json
 import os
 import sys
@@ -89,6 +90,15 @@ def main(arguments: list[str] | None = None) -> NoReturn:
         _fail(f"Error: {error}", 2 if isinstance(error, ModelError) else 1, arguments)
     except MemoryError:
         _fail("Error: out of memory. Loosen --tol, or make the model smaller.", 1, arguments)
+
+
+def program() -> NoReturn:
+    """`main` as a process of its own, which need not collect garbage as it starts or ends."""
+    gc.set_threshold(50_000)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def _fail(message: str, code: int, arguments: list[str]) -> NoReturn:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ocp.model.batch import Array, call, used
+from ocp.model.batch import Array, call, merged, used
 from ocp.model.problem import Problem
 from ocp.model.pulses import with_pulses
 from ocp.model.switching import known_times
@@ -70,7 +70,7 @@ def first_mesh(problem: Problem, inputs: Array, loose: Array, degree: int) -> Me
     known = known_times(equations, numbers, inputs, end)
     room = np.minimum(np.diff(loose)[1:], np.diff(loose)[:-1]) / 3
     apart = np.abs(loose[1:-1, None] - known).min(axis=1, initial=np.inf) > room
-    breaks = np.concatenate([[start], np.union1d(known, loose[1:-1][apart]), [end]])
+    breaks = np.concatenate([[start], merged(known, loose[1:-1][apart]), [end]])
     breaks = with_pulses(equations, inputs, breaks)
     kinds = np.where(np.isin(breaks, known), FIXED, LOOSE)
     kinds[0], kinds[-1], latest = FIXED, FIXED, np.inf

@@ -16,7 +16,7 @@ from ocp.direct.path_rows import flattened
 from ocp.direct.positivity import falsely_negative
 from ocp.direct.scheme import Scheme
 from ocp.direct.transcription import Iterate, Scaffold, solve_on
-from ocp.model.batch import Array
+from ocp.model.batch import Array, merged
 from ocp.model.hamiltonian import hamiltonian_of
 from ocp.model.problem import Problem
 from ocp.model.pulses import with_pulses
@@ -219,4 +219,4 @@ def refined(mesh: Mesh, found: Estimate, excess: Array, tol: float, split_kinks:
     yields &= ~(distance[:, ~matters] < 0.01 * room).any(axis=1)
     yields &= ~np.isin(new[1:-1], breaks[mesh.kinds != LOOSE])
     kept = np.delete(new, 1 + np.flatnonzero(yields))
-    return mesh.with_breaks(np.union1d(kept, kinks[matters]))
+    return mesh.with_breaks(merged(kept, kinks[matters]))

@@ -19,7 +19,7 @@ from ocp.direct.estimate import Estimate
 from ocp.direct.mesh import FIXED, LOOSE, MOVING, Mesh
 from ocp.direct.refinement import Run, Stalled
 from ocp.direct.transcription import SHORTEST_PHASE, Iterate
-from ocp.model.batch import Array
+from ocp.model.batch import Array, merged
 from ocp.model.problem import Problem
 from ocp.model.pulses import with_pulses
 from ocp.solution.curve import subdivide
@@ -105,7 +105,7 @@ def _structured(problem: Problem, survey: Iterate, base: Mesh, switching: Array)
     loose = mesh.breaks[0] + (base.breaks - base.breaks[0]) * horizon / np.ptp(base.breaks)
     room = np.minimum(np.diff(loose)[1:], np.diff(loose)[:-1])
     apart = np.abs(loose[1:-1, None] - anchors).min(axis=1) > room / 2
-    loose = np.union1d(anchors, loose[1:-1][apart][::2])
+    loose = merged(anchors, loose[1:-1][apart][::2])
     loose = with_pulses(problem.equations, survey.trajectory.inputs, loose)
     # An arc between the bounds gets three intervals or more: one at each end, and one to spare.
     edges = np.sort(anchors)

@@ -14,7 +14,7 @@ from ocp.direct.mesh import LOOSE, LOWER, MOVING, UPPER, Integers, Mesh
 from ocp.direct.path_rows import continued, places
 from ocp.direct.program import OBJECTIVE, Point, Program
 from ocp.direct.scheme import Scheme
-from ocp.model.batch import Array, call
+from ocp.model.batch import Array, call, merged
 from ocp.model.hamiltonian import hamiltonian_of
 from ocp.model.problem import Problem
 from ocp.solution.curve import Curve, flat, lagrange, lobatto, times_in
@@ -125,7 +125,7 @@ class _Transcription:
             lower, upper = np.where(np.isinf([lower, upper]), [-reach, reach], [lower, upper])
         carried = continued(self.problem, mesh)
         self.pieces: list[tuple[Integers, Integers, Array, Integers]] = []
-        for shape in np.unique(mesh.shapes[mesh.shapes > 0]).tolist():
+        for shape in merged(mesh.shapes[mesh.shapes > 0]).tolist():
             support = self.scheme.rule.nodes if shape == mesh.degree else lobatto(shape)
             # By control first, so that the intervals of one period follow each other.
             i, k = np.nonzero(shape == mesh.shapes.T)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp.model.batch import Array
+from ocp.model.batch import Array, merged
 from ocp.model.hamiltonian import hamiltonian_of
 from ocp.model.problem import Problem
 from ocp.model.pulses import with_pulses
@@ -46,7 +46,7 @@ def with_switches(problem: Problem, inputs: Array, grid: Array) -> Array:
     """The grid with a node at each known switch, and round each pulse."""
     known = formula_switches(problem.equations, inputs, grid[0], grid[-1])
     apart = np.abs(grid[:, None] - known).min(axis=1, initial=np.inf) > 1e-9 * np.ptp(grid)
-    return with_pulses(problem.equations, inputs, np.union1d(grid[apart], known))
+    return with_pulses(problem.equations, inputs, merged(grid[apart], known))
 
 
 def hermite(grid: Array, values: Array, slopes: Array) -> Curve:
@@ -107,7 +107,7 @@ def measure(
         return float(errors.sum()), np.ones(len(dt), dtype=int)
     excess = np.nan_to_num(2 * np.maximum(local, len(dt) * added.max(axis=0)), nan=16.0)
     # Where a control meets a bound, the error falls only as the square of the step.
-    kinked = excess > 30 * np.median(excess)
+    kinked = excess > 30 * np.sort(excess)[len(excess) // 2]
     pieces = np.where(kinked & settled, np.sqrt(excess), excess**0.25)
     return float(errors.sum()), np.ceil(pieces).clip(1, 12).astype(int)
 

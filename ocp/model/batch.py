@@ -83,3 +83,9 @@ def used(expression: ca.SX, symbols: ca.SX) -> NDArray[np.bool_]:
     if symbols.numel() and expression.numel():
         rows[ca.jacobian_sparsity(expression, symbols).row()] = True
     return rows
+
+
+def merged(*arrays: Any) -> Array:
+    """The sorted, distinct values. NumPy's `union1d` imports `numpy.ma`, which slows start-up."""
+    values = np.sort(np.concatenate(arrays, axis=None))
+    return np.asarray(values[np.diff(values, prepend=np.nan) != 0])

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp.model.batch import Array
+from ocp.model.batch import Array, merged
 from ocp.model.equations import Equations
 
 _SAMPLES = 5001
@@ -48,7 +48,5 @@ def with_pulses(equations: Equations, inputs: Array, breaks: Array) -> Array:
         ends, slack = np.array([first, last]), 0.05 * (last - first)
         widths = np.diff(breaks)[(breaks[1:] > first + slack) & (breaks[:-1] < last - slack)]
         if widths.max() > 3 * (last - first):
-            breaks = np.union1d(
-                breaks, ends[np.abs(ends[:, None] - breaks).min(axis=1) > slack / 2]
-            )
+            breaks = merged(breaks, ends[np.abs(ends[:, None] - breaks).min(axis=1) > slack / 2])
     return breaks

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.errors import ModelError
-from ocp.model.batch import Array, Batch, column, used
+from ocp.model.batch import Array, Batch, column, merged, used
 from ocp.model.equations import Equations
 from ocp.model.numbers import Numbers
 
@@ -32,7 +32,7 @@ def formula_switches(equations: Equations, inputs: Array, start: float, end: flo
     grid, roots = np.linspace(start, end, _SAMPLES), np.empty(0)
     # The second pass looks at the first one's roots too: a brief pulse sits round a corner.
     for _ in range(2):
-        roots = _roots(function, inputs, np.union1d(grid, roots))
+        roots = _roots(function, inputs, merged(grid, roots))
     return distinct(roots, start, end)
 
 
@@ -50,7 +50,7 @@ def _roots(function: Batch, inputs: Array, grid: Array) -> Array:
 
 def period_starts(numbers: Numbers, end: float) -> Array:
     """The times in (start, end) at which some held control may change."""
-    periods = np.unique(numbers.every[numbers.held])
+    periods = merged(numbers.every[numbers.held])
     _check_count(int(np.sum((end - numbers.start) / periods)))
     times = [np.arange(numbers.start, end, period) for period in periods]
     return distinct(np.concatenate([[], *times]), numbers.start, end)

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from ocp.model.batch import Array
+from ocp.model.batch import Array, merged
 from ocp.model.switching import inside
 
 
@@ -101,4 +101,4 @@ def drawing_times(breaks: Array) -> Array:
     fine = subdivide(breaks, np.full(len(breaks) - 1, 4 if len(breaks) < 100 else 1))
     close = 1e-9 * (breaks[-1] - breaks[0])
     nearest = np.clip(np.searchsorted(fine, even - close), 0, len(fine) - 1)
-    return np.union1d(fine, even[np.abs(fine[nearest] - even) > close])
+    return merged(fine, even[np.abs(fine[nearest] - even) > close])

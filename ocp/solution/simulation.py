@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ocp.errors import ModelError, SolveError, suggest
-from ocp.model.batch import Array, Batch, call
+from ocp.model.batch import Array, Batch, call, merged
 from ocp.model.entry import as_formula, read_quantity
 from ocp.model.equations import Equations
 from ocp.model.formula import Formula
@@ -114,9 +114,9 @@ def simulate_policy(
     even = np.linspace(start, end, 17)
     known = distinct(known, start, end)
     apart = np.abs(even[1:-1, None] - known).min(axis=1, initial=np.inf) > (end - start) / 100
-    breaks = np.concatenate([[start], np.union1d(known, even[1:-1][apart]), [end]])
+    breaks = np.concatenate([[start], merged(known, even[1:-1][apart]), [end]])
     breaks = with_pulses(problem.equations, inputs, breaks)
-    s = np.union1d(_NODES, _CHECKS)
+    s = merged(_NODES, _CHECKS)
     at_nodes, at_checks = np.isin(s, _NODES), np.isin(s, _CHECKS)
     while True:
         u = sample_policy(problem, policy, breaks, s)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp.model.batch import Array
+from ocp.model.batch import Array, merged
 from ocp.solution.curve import gauss, times_in
 from ocp.solution.sizes import costate_sizes, sizes_of
 from ocp.solution.solution import Solution
@@ -19,7 +19,7 @@ def gaps(solution: Solution, other: Solution, tol: float) -> dict[str, Finding]:
     problem, numbers, root = solution.problem, solution.problem.numbers, float(np.sqrt(tol))
     ours, theirs = solution.trajectory, other.trajectory
     sizes = sizes_of(problem, theirs)
-    breaks = np.union1d(*((b - b[0]) / np.ptp(b) for b in (ours.breaks, theirs.breaks)))
+    breaks = merged(*((b - b[0]) / np.ptp(b) for b in (ours.breaks, theirs.breaks)))
     breaks = breaks[np.diff(breaks, prepend=-1.0) > 1e-9]
     s, weights = gauss(3)
     shares = np.concatenate([times_in(breaks, s).ravel(), [0.0, 1.0]])
