@@ -44,7 +44,7 @@ class Mesh:
     def with_breaks(self, breaks: Array) -> Mesh:
         """The mesh on other breaks. Each new interval is like the old one at its middle."""
         kinds = np.full(len(breaks), LOOSE)
-        anchored = (self.kinds != LOOSE) & np.isin(self.breaks, breaks)
+        anchored = (self.kinds != LOOSE) & np.isin(self.breaks, breaks, assume_unique=True)
         kinds[np.searchsorted(breaks, self.breaks[anchored])] = self.kinds[anchored]
         owner = np.searchsorted(self.breaks, (breaks[1:] + breaks[:-1]) / 2) - 1
         return replace(
@@ -72,7 +72,7 @@ def first_mesh(problem: Problem, inputs: Array, loose: Array, degree: int) -> Me
     apart = np.abs(loose[1:-1, None] - known).min(axis=1, initial=np.inf) > room
     breaks = np.concatenate([[start], merged(known, loose[1:-1][apart]), [end]])
     breaks = with_pulses(equations, inputs, breaks)
-    kinds = np.where(np.isin(breaks, known), FIXED, LOOSE)
+    kinds = np.where(np.isin(breaks, known, assume_unique=True), FIXED, LOOSE)
     kinds[0], kinds[-1], latest = FIXED, FIXED, np.inf
     if has_free_end(problem):
         later = possible_switches(problem, inputs, end)

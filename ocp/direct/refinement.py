@@ -171,11 +171,8 @@ class Run:
             if len(mesh.widths) > limit or stagnant or round_ == MAX_ROUNDS - 1:
                 break
             guess = iterate.trajectory
-            if (
-                round_ == 0
-                and found.error > 1e-2
-                and (misled := self._misled(iterate, found, 1e-2))
-            ):
+            far = round_ == 0 and found.error > 1e-2
+            if far and (misled := self._misled(iterate, found, 1e-2)):
                 guess = misled.better or guess
             iterate, rough = self.solve(mesh, guess), False
         raise Stalled(iterate, found)
@@ -217,6 +214,6 @@ def refined(mesh: Mesh, found: Estimate, excess: Array, tol: float, split_kinks:
     distance = np.abs(new[1:-1, None] - kinks)
     yields = (distance[:, matters] < 0.3 * room).any(axis=1)
     yields &= ~(distance[:, ~matters] < 0.01 * room).any(axis=1)
-    yields &= ~np.isin(new[1:-1], breaks[mesh.kinds != LOOSE])
+    yields &= ~np.isin(new[1:-1], breaks[mesh.kinds != LOOSE], assume_unique=True)
     kept = np.delete(new, 1 + np.flatnonzero(yields))
     return mesh.with_breaks(merged(kept, kinks[matters]))

@@ -125,6 +125,11 @@ def control_arcs(problem: Problem, trajectory: Trajectory, tol: float) -> Named[
         slope, curvature = hamiltonian_of(bolza).slopes(trajectory.points(middles, numbers))
         stiffness = curvature * np.abs(u).max(axis=0) * (numbers.every == 0)
         np.divide(np.abs(slope), stiffness, out=pressure, where=stiffness > 1e-150)
+        # The law meets a bound sharply, where the polynomial only rounds the corner.
+        step = np.sign(slope) * np.fmin(pressure, 1e9) * np.abs(u).max(axis=0)
+        law = np.clip(u - step, numbers.lower, numbers.upper)
+        near = np.abs(law - u) < 0.05 * np.abs(u).max(axis=0)
+        u = np.where(near & np.isfinite(pressure) & ~binding.any(axis=1)[:, None], law, u)
     on_states = ~bolza.path_controls.any(axis=1)
     arcs = {}
     for i, name in enumerate(problem.controls):
