@@ -122,7 +122,10 @@ def by_rockit(model: Plain, head: Head, mesh: Mesh) -> float:
     problem = rockit.Ocp(t0=model.start, T=model.end - model.start)
     x = problem.state(len(head.x), scale=ca.DM(head.x_size))
     u = problem.control(len(head.u), order=1, scale=ca.DM(head.u_size))
-    rates, running = _node(model)(problem.t, x, u)
+    node = _node(model)
+    # rockit fails on a time that is passed to a function and not used there.
+    timed = any(node.which_depends("i0", ["o0", "o1"], 1, False))
+    rates, running = node(problem.t if timed else 0, x, u)
     problem.set_der(x, rates, scale=ca.DM(head.x_size))
     problem.subject_to((problem.at_t0(x) - model.initial) / head.x_size == 0)
     problem.subject_to(0 <= ((u - model.lower) / head.u_size <= 1))  # noqa: SIM300

@@ -25,14 +25,15 @@ OURS = "epi-ocp"
 INTERVALS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 
 
-def cheapest(solve: Callable[[Mesh], float], exact: float, degrees: tuple[int, ...]) -> Mesh | None:
+def cheapest(solve: Callable[[Mesh], float], exact: float, degrees: tuple[int, ...]) -> Mesh:
     """Of each degree's coarsest even mesh that is accurate enough, the one that solves soonest."""
-    best, least = None, np.inf
+    best, least, failure = None, np.inf, RuntimeError()
     for degree in degrees:
         for mesh in (Mesh(count, degree) for count in INTERVALS if count * degree >= 8):
             try:
                 seconds, objective = timed(partial(solve, mesh))
-            except RuntimeError:
+            except RuntimeError as error:
+                failure = error
                 continue
             if abs(objective / exact - 1) <= ACCURACY:
                 seconds = min(seconds, timed(partial(solve, mesh))[0])
@@ -41,6 +42,8 @@ def cheapest(solve: Callable[[Mesh], float], exact: float, degrees: tuple[int, .
             # A tiny mesh may be slow only because it has no solution.
             if seconds > 2 * least and mesh.intervals >= 8:
                 break
+    if best is None:
+        raise RuntimeError("No mesh is accurate enough; the set-up must be at fault.") from failure
     return best
 
 
@@ -59,7 +62,7 @@ def race(
         sys.exit(f"Our objective is out by {error:.1e}, so its time means nothing.")
     solvers = {name: partial(tool, model, head) for name, tool in tools.items()}
     meshes = {name: cheapest(solve, exact, degrees) for name, solve in solvers.items()}
-    jobs = {name: partial(solvers[name], mesh) for name, mesh in meshes.items() if mesh}
+    jobs = {name: partial(solvers[name], mesh) for name, mesh in meshes.items()}
     return {"error": error, "meshes": meshes, "seconds": alternating({OURS: ours, **jobs}, rounds)}
 
 
@@ -83,7 +86,7 @@ def resolving(name: str, rounds: int) -> tuple[ocp.Problem, Callable[[], ocp.Sol
 def results_table(title: str, rows: dict[str, dict], tools: list[str]) -> str:
     def cell(row: dict, tool: str) -> str:
         if tool not in row["seconds"]:
-            return "not reached" if tool in row["meshes"] else "not run"
+            return "not run"
         ratio = row["seconds"][tool] / row["seconds"][OURS]
         return f"{milliseconds(row['seconds'][tool])} ({row['meshes'][tool]}), {ratio:.1f}×"
 
@@ -119,19 +122,20 @@ def draw(parts: dict[str, dict[str, dict]], tools: list[str]) -> Figure:
 def main() -> None:
     options, tools = harness.options(__doc__), installed()
     warnings.simplefilter("ignore")  # of the meshes that turn out too coarse
-    degrees, rounds, groups = ((5,), 1, 1) if options.tiny else ((5, 9, 3), 15, 16)
+    degrees, rounds, groups = ((5,), 1, 1) if options.tiny else ((5, 9, 3), 9, 16)
+    quick = {name: tool for name, tool in tools.items() if name != "rockit"}
     first, again = {}, {}
     for name, exact in harness.papers(options.tiny).items():
         ours = partial(lambda name: ocp.solve(ocp.load(name)), name)
         first[name] = race(ocp.load(name), ours, tools, exact, degrees, rounds)
         changed, job = resolving(name, rounds)
         exact = ocp.solve(changed, tol=1e-9).objective
-        again[name] = race(changed, job, tools, exact, degrees, rounds)
+        again[name] = race(changed, job, quick, exact, degrees, rounds)
     problem = harness.age_groups(groups)
     large = race(
         problem,
         lambda: ocp.solve(harness.age_groups(groups)),
-        {name: tool for name, tool in tools.items() if name != "rockit"},
+        quick,
         ocp.solve(problem, tol=1e-8).objective,
         degrees,
         min(rounds, 3),
