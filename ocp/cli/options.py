@@ -14,6 +14,7 @@ from ocp.cli.output import Output
 from ocp.errors import ModelError
 from ocp.model.catalogue import load
 from ocp.model.entry import read_quantity
+from ocp.model.misprints import refuse_span
 from ocp.model.origin import Origin
 from ocp.model.problem import Problem
 
@@ -112,9 +113,24 @@ method_option = click.option(
 )
 
 
+every_option = click.option(
+    "--every", metavar="DT", help="Hold every control over periods this long."
+)
+
+
+def held(problem: Problem, every: str | None) -> Problem:
+    """The problem as --every asks for it."""
+    if every is None:
+        return problem
+    if not problem.controls:
+        raise ModelError("--every: the model has no controls to hold. Remove the option.")
+    return problem.with_values({name: {"every": every} for name in problem.controls})
+
+
 def number(text: str, option: str) -> float:
     """A number, which may be typed as a formula without names, such as 1/12."""
     with Origin(option).at():
+        refuse_span(text, form="{}:{}:N" if option.startswith(("--vary", "--grid")) else "")
         value = read_quantity(text, ())
     if not isinstance(value, float) or not math.isfinite(value):
         raise ModelError(f"{option}: {text!r} is not a finite number. Give one, such as 0.5.")

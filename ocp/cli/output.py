@@ -80,7 +80,7 @@ class Output(ExitStack):
         self.written.append(name)
         return self.folder / name
 
-    def figure(self, name: str, result: Any, **options: Any) -> None:
+    def figure(self, name: str, result: Any, /, **options: Any) -> None:
         """Draw a result into --out, if there is one."""
         if self.folder is not None:
             from ocp.present.plotting import plot, save_figure

@@ -10,7 +10,9 @@ import click
 import ocp
 from ocp.cli.options import (
     Command,
+    every_option,
     gives_output,
+    held,
     is_saved,
     method_option,
     number,
@@ -19,7 +21,6 @@ from ocp.cli.options import (
     tol_option,
 )
 from ocp.cli.output import Output
-from ocp.errors import ModelError
 from ocp.model.problem import Problem
 from ocp.present.views import solution as views
 from ocp.solution.solution import Solution
@@ -50,10 +51,7 @@ def _solves(command: Command) -> Command:
         tol: float,
         **others: Any,
     ) -> Any:
-        if every is not None:
-            if not problem.controls:
-                raise ModelError("--every: the model has no controls to hold. Remove the option.")
-            problem = problem.with_values({name: {"every": every} for name in problem.controls})
+        problem = held(problem, every)
         start = None if guess is None else ocp.load_solution(guess)
         solution = _saved_to_verify(problem, tol) or ocp.solve(
             problem, method, tol, start, starts=starts, seed=seed
@@ -64,7 +62,7 @@ def _solves(command: Command) -> Command:
         run,
         method_option,
         tol_option(),
-        click.option("--every", metavar="DT", help="Hold every control over periods this long."),
+        every_option,
         click.option("--starts", default=1, metavar="N", help="Try N starts and keep the best."),
         click.option("--seed", default=0, metavar="S", help="The seed of those starts."),
         click.option("--guess", metavar="FILE", help="Start from a saved solution."),

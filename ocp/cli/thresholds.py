@@ -148,8 +148,11 @@ def equilibria(
 @takes_problem
 @click.option("--parameter", required=True, metavar="P", help="The parameter or control to vary.")
 @click.option("--span", metavar="LOW:HIGH", help="Follow the branches over these values of P.")
+@click.option("--draw", metavar="STATE", help="Draw this state, not the sum of the infected.")
 @gives_output
-def bifurcation(problem: Problem, parameter: str, span: str | None, output: Output) -> None:
+def bifurcation(
+    problem: Problem, parameter: str, span: str | None, draw: str | None, output: Output
+) -> None:
     """The direction of the bifurcation of MODEL at R0 = 1, and its endemic branches."""
     limits = None if span is None else _numbers(span, "--span", "LOW:HIGH")
     result = ocp.bifurcation(problem, parameter, limits)
@@ -166,5 +169,5 @@ def bifurcation(problem: Problem, parameter: str, span: str | None, output: Outp
     ]
     header = ["branch", result.parameter, "r0", "stable", *result.disease_free.states]
     _csv(output, "bifurcation", header, rows)
-    output.figure("bifurcation", result)
+    output.figure("bifurcation", result, name=draw)
     output.finish("bifurcation", views.bifurcation_blocks(result), views.bifurcation_data(result))

@@ -114,19 +114,21 @@ def _inaccurate(problem: Problem, tol: float, failure: Stalled) -> str:
     }
     worst = max(errors, key=lambda key: errors[key][0])
     reached, local = errors[worst]
+    miss = found.error if worst == "the objective" else local.max()
     remedy = (
         f"Ask for a tolerance of {10 ** np.ceil(np.log10(4 * reached)):g}"
         if reached < 2e-3
         else "Give a [guess]"
     )
+    margin = " with the margin that the check needs" * bool(reached < tol)
     if (hamiltonian_of(problem.bolza).linear & ~problem.numbers.held).any():
         remedy += ", hold the controls over periods with `every` in case they chatter"
     return (
-        f"The tolerance {tol:g} was not reached. The best solve, on {len(local)} intervals, has "
-        f"the objective {problem.bolza.sense * failure.iterate.objective:.8g} with a relative "
-        f"error of about {found.error:.0e}. The worst miss is in {worst}, near t = "
-        f"{breaks[local.argmax()]:.4g}. {remedy}, or look there for a jump, a corner or a control "
-        "that grows without limit."
+        f"The tolerance {tol:g} was not reached{margin}. The best solve, on {len(local)} "
+        f"intervals, has the objective {problem.bolza.sense * failure.iterate.objective:.8g} with "
+        f"a relative error of about {found.error:.0e}. The worst miss is {miss:.0e} in {worst}, "
+        f"near t = {breaks[local.argmax()]:.4g}. {remedy}, or look there for a jump, a corner or a "
+        "control that grows without limit."
     )
 
 

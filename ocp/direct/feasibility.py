@@ -82,6 +82,7 @@ def feasible_guess(problem: Problem, method: str) -> Trajectory | None:
         "The problem is infeasible: no policy was found that meets "
         f"{quoted}{' together' * (len(names) > 1)}, with the controls in their ranges."
     ]
+    lines += ["Each limit below is for changing that one alone."] * (len(names) > 1)
     for name in names[:5]:
         alone = nearest if len(names) == 1 else _least_violation(problem, {name})
         if alone is None:
@@ -201,7 +202,9 @@ def _shortfall(problem: Problem, trajectory: Trajectory, name: str, attainable: 
         text += f" (broken from t = {broken[0]:.4g} to {broken[-1]:.4g})"
     if not attainable:
         return f"{text}."
+    # At the very edge only one policy is left and its multiplier is infinite, so a margin is added.
     shift = row.sign * over[worst]
+    shift += np.sign(shift) * 2e-3 * min(abs(shift), abs(limit[worst] + shift))
     outward = Context(prec=4, rounding=ROUND_CEILING if shift > 0 else ROUND_FLOOR)
     nearest = float(outward.create_decimal_from_float(float(limit[worst] + shift)))
     text += f". The nearest limit that can be met is {nearest:.4g}"

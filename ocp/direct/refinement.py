@@ -201,6 +201,11 @@ def refined(mesh: Mesh, found: Estimate, excess: Array, tol: float, split_kinks:
     share = (kinks - breaks[owner]) / widths[owner]
     inner = np.minimum(share, 1 - share)
     matters = (excess[owner] > 0.03) & (inner > 1e-3)
+    # Many controls have many kinks, each of little weight, and a few breaks serve them all.
+    crowd = np.bincount(owner, minlength=len(widths))[owner]
+    rank = np.arange(len(kinks)) - np.searchsorted(owner, owner)
+    stride = np.ceil(crowd / 4)
+    matters &= rank % stride == stride // 2
     pieces = np.where(excess > 1, np.ceil(excess ** (1 / (mesh.degree + 1))).clip(2, 5), 1)
     # Where a path row starts to bind, its violation falls only as the square of the width.
     pieces = np.maximum(pieces, np.ceil(np.sqrt(2 * found.violation / tol)).clip(1, 4))

@@ -64,15 +64,19 @@ def _refuse(text: str, patterns: tuple[tuple[str, str], ...]) -> None:
             raise FormulaError(message.format(*(part[:20] for part in (match[0], *match.groups()))))
 
 
-def refuse_span(raw: Any, even_spaced: bool = False) -> None:
-    """Refuse 0.1–0.3, which a table in a paper means as a range, before it is read as -0.2."""
+def refuse_span(raw: Any, even_spaced: bool = False, form: str = "[{}, {}]") -> None:
+    """Refuse 0.1–0.3, which a table in a paper means as a range, before it is read as -0.2.
+
+    `form` is how a range is written in this place, if one can be.
+    """
     span = _SPAN.fullmatch(raw.strip()) if isinstance(raw, str) else None
     if not (span and float(span[1]) < float(span[3])):
         return
     if even_spaced or span[2] not in (" - ", " − "):
+        as_range = form and f"{form.format(span[1][:20], span[3][:20])}, or "
         raise FormulaError(
             f"{span[0][:40]} could be a range or a difference. "
-            f"Write [{span[1][:20]}, {span[3][:20]}], or the one number that is meant."
+            f"Write {as_range}the one number that is meant."
         )
 
 

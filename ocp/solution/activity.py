@@ -129,7 +129,7 @@ def control_arcs(problem: Problem, trajectory: Trajectory, tol: float) -> Named[
         step = np.sign(slope) * np.fmin(pressure, 1e9) * np.abs(u).max(axis=0)
         law = np.clip(u - step, numbers.lower, numbers.upper)
         near = np.abs(law - u) < 0.05 * np.abs(u).max(axis=0)
-        u = np.where(near & np.isfinite(pressure) & ~binding.any(axis=1)[:, None], law, u)
+        u = np.where(near & np.isfinite(pressure) & ~binding.any(axis=1, keepdims=True), law, u)
     on_states = ~bolza.path_controls.any(axis=1)
     arcs = {}
     for i, name in enumerate(problem.controls):

@@ -134,6 +134,8 @@ def definitions(problem: Problem) -> Named[str]:
         rates = [str(formula) for formula in _new_infections(problem)]
         listed = " + ".join(rates[:4]) + " + ..." * (len(rates) > 4)
         words["burden"] = f"all new infections, the integral of {listed}"
+        if len(rates) > 1:
+            words["burden"] += " (if these are in different hosts, give a burden of your own)"
     unit = problem.tables.time.unit or "unit of time"
     discounting = (
         f"{rate:g} per {unit}, continuously from the start, in the integrals of cost and burden; "

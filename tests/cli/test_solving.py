@@ -77,6 +77,12 @@ def test_bad_options_exit_2_with_a_remedy(options, words):
     assert words in result.err
 
 
+def test_a_span_is_not_subtracted_in_an_option():
+    result = run("scan", "south_africa", "--vary", "beta1=0.1-0.3")
+    assert result.code == 2
+    assert "0.1:0.3:N" in result.err
+
+
 def test_verify_loads_no_heavy_library():
     command = [sys.executable, "-X", "importtime", "-m", "ocp", "verify", "south_africa"]
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stderr.splitlines()

@@ -23,6 +23,8 @@ def test_an_impossible_limit_comes_with_the_nearest_possible_one():
     assert "spare" not in message
     numbers = [float(text) for text in re.findall(r"\d+\.\d+", message)]
     assert any(number == pytest.approx(least, rel=1e-2) for number in numbers), message
+    nearest = re.search(r"can be met is ([\d.]+),", message)[1]
+    assert ocp.solve(problem.subject_to(beds=f"I <= {nearest}")).constraints["beds"].active
 
 
 def test_two_constraints_that_conflict_are_both_named():

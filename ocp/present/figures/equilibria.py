@@ -31,7 +31,10 @@ def draw(result: Equilibria, axes: Any = None) -> Figure:
     left.set(title="States" if count else "No equilibrium was found", xlim=(-0.5, len(names) - 0.5))
     sizes = np.array([one[name] for one in result for name in names if one[name] > 0])
     if len(sizes) and sizes.max() > 100 * sizes.min():  # or the infected would seem to be 0
-        left.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())))
+        least, most = np.floor(np.log10([sizes.min(), sizes.max()]))
+        left.set_yscale("symlog", linthresh=10**least, linscale=1 + (most - least) / 8)
+        # Its own ticks would put a decade on top of the 0.
+        left.set_yticks([0, *10 ** np.arange(least, most + 1, 1 + (most - least) // 8)])
         left.autoscale_view(scalex=False)
     right.set(title="Eigenvalues", xlabel="Real part", ylabel="Imaginary part")
     # Rates often span decades, and the slow ones decide the stability.

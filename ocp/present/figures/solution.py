@@ -171,7 +171,9 @@ def _mark_range(ax: Axes, solution: Solution, name: str) -> None:
     low, high, values = numbers.lower[i], numbers.upper[i], solution.controls[name]
     reach = np.ptp(values) if np.ptp(values) > 1e-6 * (high - low) else np.inf
     for bound in (low, high) if low < high else ():
-        if np.isfinite(bound) and np.abs(values - bound).min() <= 3 * reach:
+        if np.isfinite(bound) and np.abs(values - bound).min() <= 3 * max(
+            reach, np.abs(values).max()
+        ):
             ax.hlines(bound, solution.start, solution.end, GREY, linewidth=0.5, alpha=0.5, zorder=1)
 
 

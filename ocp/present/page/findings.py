@@ -126,6 +126,9 @@ def _against(solution: Solution, baseline: Solution) -> Iterator[Point]:
     if isinstance(ours, float) and isinstance(theirs, float):
         entry = problem.tables.economics.get("burden")
         what = "New infections" if entry is None else entry.label or f"Burden, {entry}"
+        epidemic = problem.tables.epidemic
+        if entry is None and epidemic is not None and len(epidemic.new_infections) > 1:
+            what += f" ({listed(epidemic.new_infections, 4)} together)"  # perhaps of other hosts
         unit = _unit(entry.unit) if entry else _people(problem)
         rate = attempt(economics.discount, problem)
         yield f"{what}{', discounted' * bool(rate)}:", _change(ours, theirs, unit, without)

@@ -39,6 +39,7 @@ def _warnings(warnings: Sequence[str]) -> str:
 
 def _tally(count: int, kind: str, failed: int, resumed: int) -> str:
     earlier = f" Rows from an earlier run: {resumed}." * bool(resumed)
+    kind = kind.removesuffix("s") if count == 1 else kind
     return f"{count} {kind}, of which {failed} failed.{earlier}"
 
 

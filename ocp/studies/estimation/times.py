@@ -208,7 +208,8 @@ def _from_dates(
             raise ModelError(
                 f"{place}: it holds dates, from {earliest:%Y-%m-%d}. Say which date is the "
                 f"model's start, t = {start:g}, on which the states have their initial values, "
-                f"as in --origin {earliest:%Y-%m-%d}."
+                f"as in --origin {earliest:%Y-%m-%d}. If the first row counts the cases up to "
+                "its date, the start is one reporting period earlier."
             )
         zero, shown = origin, f"the year {origin:.10g}"
     else:
