@@ -157,15 +157,14 @@ def draw(found: dict, path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--tiny", action="store_true", help="a few samples, to see that it runs")
-    parser.add_argument("--out", type=Path, metavar="DIR", help="write JSON, Markdown and a figure")
+    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
     options = parser.parse_args()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # or the run on one core could use both
     found = measure(*((4, 8) if options.tiny else (1000, 10_000)))
     print(table(found))
-    if options.out:
-        write_text(options.out / "ensembles.json", json.dumps(found, indent=1) + "\n")
-        write_text(options.out / "ensembles.md", table(found))
-        draw(found, options.out / "ensembles.png")
+    write_text(options.out / "ensembles.json", json.dumps(found, indent=1) + "\n")
+    write_text(options.out / "ensembles.md", table(found))
+    draw(found, options.out / "ensembles.png")
 
 
 if __name__ == "__main__":

@@ -129,9 +129,10 @@ def by_rockit(model: Plain, head: Head, mesh: Mesh) -> float:
     problem.set_der(x, rates, scale=ca.DM(head.x_size))
     problem.subject_to((problem.at_t0(x) - model.initial) / head.x_size == 0)
     problem.subject_to(0 <= ((u - model.lower) / head.u_size <= 1))  # noqa: SIM300
-    guess = ca.interpolant("guess", "linear", [head.t], head.x.ravel("F"))
-    problem.set_initial(x, guess(problem.t))
-    problem.set_initial(u, head.u)
+    # Both as functions of time: rockit's handling of arrays fails on some meshes.
+    for symbol, values in ((x, head.x), (u, np.outer(head.u, np.ones_like(head.t)))):
+        guess = ca.interpolant("guess", "linear", [head.t], values.ravel("F"))
+        problem.set_initial(symbol, guess(problem.t))
     objective = problem.integral(running) + model.terminal(problem.at_tf(x))[0]
     problem.add_objective(objective / head.objective_size)
     problem.method(rockit.DirectCollocation(N=mesh.intervals, degree=mesh.degree))
