@@ -36,7 +36,7 @@ def test_each_constraint_that_the_template_offers_can_be_met(name):
 def test_new_copies_a_model_with_its_comments():
     assert run("new", "mine.toml", "--like", "education").code == 0
     assert ocp.load("mine.toml") == ocp.load("education")
-    assert "# Equations (3) and (5)" in Path("mine.toml").read_text()
+    assert "# The paper's own (3) and (5)" in Path("mine.toml").read_text()
 
 
 @pytest.mark.parametrize("arguments", [["kept"], [""], ["other", "--like", "educaton"]])
