@@ -80,8 +80,13 @@ def with_true_peaks(problem: Problem, trajectory: Trajectory) -> Trajectory:
     return replace(trajectory, inputs=inputs)
 
 
-def broken_constraints(problem: Problem, trajectory: Trajectory, tol: float) -> tuple[str, ...]:
-    """The constraints that a simulation misses by more than `tol`, the worst first."""
+def broken_constraints(
+    problem: Problem, trajectory: Trajectory, limit: float, tol: float = 1.0
+) -> tuple[str, ...]:
+    """The constraints that a simulation misses by more than `limit`, the worst first.
+
+    Controls that come from a solve get the leniency of its `tol`; by default they get none.
+    """
     if not problem.tables.constraints:
         return ()
     bolza, trajectory = problem.bolza, with_true_peaks(problem, trajectory)
@@ -90,7 +95,7 @@ def broken_constraints(problem: Problem, trajectory: Trajectory, tol: float) -> 
     ends = np.where([row.equality for row in bolza.end_rows], np.abs(ends), ends)
     excesses = np.append(path_violation(problem, trajectory, sizes, tol).max(axis=0), ends)
     rows = (*bolza.path_rows, *bolza.end_rows)
-    broken = (rows[i] for i in np.argsort(-excesses) if excesses[i] > tol)
+    broken = (rows[i] for i in np.argsort(-excesses) if excesses[i] > limit)
     return tuple(dict.fromkeys(row.name for row in broken if not row.auxiliary))
 
 

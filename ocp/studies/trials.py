@@ -152,5 +152,6 @@ def leaves_out(problem: Problem, used: Sequence[str]) -> bool:
 
 def broken_constraint(simulation: Solution) -> str:
     """The constraint that a simulation breaks worst, if by more than its tolerance explains."""
-    broken = broken_constraints(simulation.problem, simulation.trajectory, NOISE * simulation.tol)
+    tol = simulation.tol
+    broken = broken_constraints(simulation.problem, simulation.trajectory, NOISE * tol, tol)
     return broken[0] if broken else ""

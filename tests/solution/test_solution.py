@@ -7,6 +7,7 @@ import pytest
 from support import paper, sir, solved
 
 import ocp
+from ocp.solution.conditions import broken_constraints
 
 
 def test_a_simulation_follows_the_logistic_curve():
@@ -32,6 +33,12 @@ def test_controls_stay_within_their_bounds_at_all_times(method):
 def test_a_costate_is_the_slope_of_the_optimum_by_the_initial_state():
     low, high = (solved(sir().with_values(I=i), tol=1e-9).objective for i in (0.00999, 0.01001))
     assert solved(sir()).at(0).costates["I"] == pytest.approx((high - low) / 2e-5, rel=1e-3)
+
+
+def test_a_constant_control_gets_no_leniency_on_its_limit():
+    run = ocp.simulate(sir().subject_to(cap="u <= 0.2").with_values(u=0.200001))
+    assert broken_constraints(run.problem, run.trajectory, 1e-6) == ("cap",)
+    assert broken_constraints(run.problem, run.trajectory, 1e-6, tol=1e-6) == ()
 
 
 def test_a_time_outside_the_horizon_is_refused():
