@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from methods import moved
 from support import REFERENCE, paper, problem_of, row_name, solved
 
 import ocp
@@ -50,13 +51,7 @@ def test_the_error_is_not_understated_at_loose_tolerances(row, tol):
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("seed", range(3))
 def test_the_verdict_holds_with_rates_and_weights_moved(model, seed):
-    problem, random = paper(model), np.random.default_rng(seed)
-    moved = {}
-    for name, value in problem.numbers.parameters.items():
-        new = value * 2 ** random.uniform(-1, 1)
-        # A share must stay a share.
-        moved[name] = min(new, 1.0) if 0 < value <= 1 else new
-    result = ocp.verify(problem.with_values(moved))
+    result = ocp.verify(moved(model, seed))
     assert result.verdict == "agree", result.reason
 
 

@@ -27,7 +27,6 @@ from ocp.model.batch import Array, Batch, column, used
 from ocp.model.bolza import Row, bolza_form
 from ocp.model.entry import Entry
 from ocp.model.equations import Equations
-from ocp.model.numbers import within
 from ocp.model.problem import Problem, from_tables
 from ocp.named import Named
 from ocp.solution.conditions import at_end, integrals
@@ -149,20 +148,21 @@ def _least_violation(
                     iterate = run.solve(iterate.mesh.split(pieces), iterate.trajectory)
         return iterate, None
 
-    # The search is local, and a free value may have to cross a ridge; so both its ends are tried.
-    numbers, best = relaxed.numbers, None
-    ranged = np.isfinite(numbers.input_upper - numbers.input_lower)
-    starts = [numbers.inputs]
-    for share in (0.97, 0.03) if problem.equations.free else ():
-        drawn = within(numbers.input_lower, numbers.input_upper, share)
-        starts.append(np.where(ranged, drawn, numbers.inputs))
-    for inputs, constant in [*((inputs, False) for inputs in starts), (numbers.inputs, True)]:
-        if best is not None and (constant or best.objective - 1 < _NEGLIGIBLE):
-            break
+    def search(inputs: Array | None = None, constant: bool = False) -> Iterate | None:
         guess = guesses.simulated(relaxed, shares, inputs=inputs, constant=constant)
         with suppress(Stalled):
-            iterate = over_windows(run, breaks_of(relaxed, guess), guess, optimise)[0]
-            best = iterate if best is None or iterate.objective < best.objective else best
+            return over_windows(run, breaks_of(relaxed, guess), guess, optimise)[0]
+        return None
+
+    best = search()
+    # The search is local, and a free value may have to cross a ridge; so both its ends are tried.
+    for share in (0.97, 0.03) if problem.equations.free else ():
+        if best is not None and best.objective - 1 < _NEGLIGIBLE:
+            break
+        other = search(relaxed.numbers.inputs_at(share))
+        if other is not None and (best is None or other.objective < best.objective):
+            best = other
+    best = best or search(constant=True)
     if best is None:
         return None
     multipliers, found = best.trajectory.duals[1], best.trajectory

@@ -24,7 +24,7 @@ _NODES = lobatto(6)
 _CHECKS = np.array([0.2, 0.5, 0.8])
 # Not the very middle, which is often a point of symmetry, a saddle or a zero derivative.
 CENTRE = 0.51
-_LEVELS = (CENTRE, 0.15, 0.04, 0.01)
+_GENTLER = (0.15, 0.04, 0.01)
 
 
 def simulated(
@@ -80,25 +80,20 @@ def affordable(problem: Problem, shares: Array) -> Trajectory:
 
     An epidemic that was crushed by controls which nobody can afford gives the wrong sizes.
     """
-    bolza, tried = problem.bolza, []
-    budgets = used(
-        bolza.ends, bolza.q[np.flatnonzero(used(bolza.integrands, bolza.equations.u)).tolist()]
-    )
-    effort = np.append(bolza.path_controls.any(axis=1), budgets)
-    effort &= np.array(
-        [not row.equality for row in (*bolza.path_rows, *bolza.end_rows)], dtype=bool
-    )
-    for level in _LEVELS:
-        guess = simulated(problem, shares, level)
-        if not effort.any():
-            return guess
+    bolza, centred = problem.bolza, simulated(problem, shares)
+    spent = np.flatnonzero(used(bolza.integrands, bolza.equations.u)).tolist()
+    effort = np.append(bolza.path_controls.any(axis=1), used(bolza.ends, bolza.q[spent]))
+    effort[[row.equality for row in (*bolza.path_rows, *bolza.end_rows)]] = False
+
+    def can_afford(guess: Trajectory) -> bool:
         sizes = sizes_of(problem, guess)
         path = bolza.along(*guess.path(_NODES, problem.numbers))[3].max(axis=0) / sizes.path
-        overrun = np.append(path, end_excess(problem, guess) / sizes.ends)[effort].max()
-        if overrun < 1:
-            return guess
-        tried.append(guess)
-    return tried[0]
+        return bool(np.append(path, end_excess(problem, guess) / sizes.ends)[effort].max() < 1)
+
+    if not effort.any() or can_afford(centred):
+        return centred
+    gentler = (simulated(problem, shares, level) for level in _GENTLER)
+    return next(filter(can_afford, gentler), centred)
 
 
 def _drift(problem: Problem, guess: Trajectory) -> Array:
@@ -150,10 +145,7 @@ def scattered(problem: Problem, shares: Array, random: np.random.Generator) -> T
         places = np.linspace(0, 1, len(knots))
         return np.array([np.interp(share, places, k) for k in knots.T]).reshape(count, len(share)).T
 
-    drawn = within(
-        numbers.input_lower, numbers.input_upper, random.uniform(0.05, 0.95, len(numbers.inputs))
-    )
-    inputs = np.where(np.isfinite(numbers.input_upper - numbers.input_lower), drawn, numbers.inputs)
+    inputs = numbers.inputs_at(random.uniform(0.05, 0.95, len(numbers.inputs)))
     return simulated(problem, shares, levels, inputs, hints=False)
 
 

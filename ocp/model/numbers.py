@@ -47,6 +47,11 @@ class Numbers:
         """Whether each control is chosen for whole periods."""
         return np.asarray(self.movable & (self.every > 0))
 
+    def inputs_at(self, share: float | Array) -> Array:
+        """The inputs, each that has a finite range moved to `share` of the way through it."""
+        lower, upper = self.input_lower, self.input_upper
+        return np.where(np.isfinite(upper - lower), within(lower, upper, share), self.inputs)
+
 
 def within(lower: Array, upper: Array, share: float | Array) -> Array:
     """A point `share` of the way through each range. An open range counts as 2 wide, near 0."""
