@@ -161,7 +161,7 @@ class Hamiltonian:
         trials = [(mask, grid) for mask in np.eye(count, dtype=bool)]
         if not self.separable:
             # Stretched past [0, 1], so that corners and edges are drawn too.
-            shares = np.random.default_rng(0).uniform(-0.3, 1.3, (2, 25, 1, count)).clip(0, 1)
+            shares = np.random.default_rng(0).uniform(-0.3, 1.3, (3, 25, 1, count)).clip(0, 1)
             trials += [(np.ones(count, dtype=bool), spread(some)) for some in shares]
         rows = np.arange(len(start))
         repeated = points.take(np.tile(rows, len(grid)))
