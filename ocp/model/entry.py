@@ -32,13 +32,13 @@ from ocp.model.groups.formulas import Element, as_arrays, read_formula
 
 Quantity = float | Formula
 
-_KEYS = ("value", "range", "label", "unit", "assumed", "every", "levels")
+_KEYS = ("value", "range", "label", "unit", "source", "assumed", "every", "levels")
 _INFINITE = re.compile(r"([+−-]?)\s*+(?:inf|infinity|∞)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Entry:
-    """A `value` or a `range`. `assumed` says that the source gives no value.
+    """A `value` or a `range`. `source` says where it comes from, and `assumed` that none gives it.
 
     Only in a scenario can both be missing: that entry changes a unit, a label or `every`.
     A control that may take only its `levels` has their span as its range.
@@ -51,6 +51,7 @@ class Entry:
     assumed: bool = False
     every: Quantity | None = None
     levels: tuple[Quantity, ...] = field(default=(), repr=False)
+    source: str = field(default="", repr=False, kw_only=True)
 
     @property
     def formula(self) -> Formula:
@@ -84,6 +85,7 @@ class Entry:
         if self.every is not None:
             data["every"] = _to_data(self.every)
         notes = {"label": self.label, "unit": self.unit, "assumed": self.assumed}
+        notes["source"] = self.source
         return data | {key: note for key, note in notes.items() if note}
 
     def __str__(self) -> str:
@@ -127,7 +129,9 @@ def read_entry(raw: Any, names: Collection[str], base: Entry | None = None) -> E
         raise FormulaError("an entry needs either a value or a range. Give one of the two.")
     changes: dict[str, Any] = {k: read_words(raw[k], k) for k in ("label", "unit") if k in raw}
     if given:
-        changes |= {"value": None, "range": None, "levels": (), "assumed": False}
+        changes |= {"value": None, "range": None, "levels": (), "assumed": False, "source": ""}
+    if "source" in raw:
+        changes["source"] = read_words(raw["source"], "source")
     if "value" in raw:
         refuse_span(raw["value"])
         changes["value"] = read_quantity(raw["value"], names)

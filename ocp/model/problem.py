@@ -429,6 +429,9 @@ def _check_other_formulas(tables: Tables, equations: Equations, origin: Origin) 
     if tables.epidemic is not None:
         for key in ("new_infections", "assume", "disease_free"):
             groups["epidemic", key] = getattr(tables.epidemic, key)
+        if tables.epidemic.period is not None:
+            with origin.at("epidemic", "period"):
+                equations.constant(tables.epidemic.period.formula)
     for place, entries in groups.items():
         for name, entry in entries.items():
             for formula in (entry.value, entry.every, *(entry.range or ())):

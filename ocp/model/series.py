@@ -106,7 +106,7 @@ def read_series(raw: Any, base: Entry | None = None) -> Series:
                 'a series is a table, as in { file = "rain.csv", time = "day", column = "mm" }, '
                 "or one number. A formula in t belongs in [definitions]."
             )
-        return Series(constant.value, None, constant.label, constant.unit, constant.assumed)
+        return Series(constant.value, **{key: getattr(constant, key) for key in NOTES})
     check_keys(raw, ("times", "values", "between", *NOTES))
     noted = read_entry({key: raw[key] for key in NOTES if key in raw}, (), old)
     between = str(raw.get("between", old.between)).strip().lower()

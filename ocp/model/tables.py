@@ -36,12 +36,18 @@ class Time:
 
 @dataclass(frozen=True)
 class Epidemic:
-    """What the next-generation matrix needs to know."""
+    """What the next-generation matrix needs to know.
+
+    `hosts` are the states that count as people, and `period` is that of the seasons. Each is found
+    from the equations unless it is given.
+    """
 
     infected: tuple[str, ...]
     new_infections: Named[Entry]
     assume: Named[Entry]
     disease_free: Named[Entry]
+    hosts: tuple[str, ...] = ()
+    period: Entry | None = None
 
 
 @dataclass(frozen=True)

@@ -287,3 +287,13 @@ def test_a_wrong_type_anywhere_gives_a_problem_or_a_model_error():
         except ocp.ModelError:
             refused += 1
     assert refused > 300
+
+
+def test_a_source_belongs_to_the_value_that_it_gave():
+    cited = {"value": 0.5, "source": "Smith (2020), table 2*"}
+    epidemic = {"infected": ["I"], "hosts": ["S", "I"], "period": "1/gamma"}
+    problem = sir(parameters={"beta": cited, "gamma": 0.25, "w": 0.5}, epidemic=epidemic)
+    assert problem["beta"].source == cited["source"]
+    assert ocp.Problem(**problem.tables.to_data()) == problem
+    assert problem.with_values(beta={"label": "Contact"})["beta"].source == cited["source"]
+    assert problem.with_values(beta=0.6)["beta"].source == ""

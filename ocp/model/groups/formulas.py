@@ -14,7 +14,8 @@ from ocp.formulas.parser import cleaned, parse
 from ocp.model.groups.families import Bound, Families, Names, free_index, split_name
 
 MAX_STEPS = 2_000_000  # about half a minute to load, and a gigabyte
-_WORDS = ("label", "unit", "assumed", "between")  # keys of an entry that hold no formula
+# Keys of an entry that hold no formula.
+_WORDS = ("label", "unit", "source", "assumed", "between")
 _PIECE = re.compile(
     r"(?P<sum>\bsum ?\((?P<over>(?: ?\w+ ?,)+))|(?P<open>\()|(?P<close>\))"
     r"|(?<![\w.])(?P<name>[^\W\d][\w\u0300-\u036f]*+)(?P<subscripts> ?\[[^\[\]]*\])?"

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ocp.datafiles.tables import DataTable
 
 FILE_KEYS = ("file", "column", "where", "sheet", "decimal", "encoding")
-NOTES = ("label", "unit", "assumed")
+NOTES = ("label", "unit", "source", "assumed")
 _PATH = re.compile(
     r"""(?P<key>\bfile["”'’]?[ \t]*=[ \t]*)"""
     r"""(?P<path>["“][^"”\n]*["”]|'[^'\n]*'|‘[^’\n]*’|[^\s,}#]+)"""

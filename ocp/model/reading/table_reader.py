@@ -342,6 +342,8 @@ class _Reader:
             or new_infections(flows, infected),
             self.entries(table, ("epidemic", "assume"), self.names, "a name of the model"),
             self.entries(table, ("epidemic", "disease_free"), self.of("states"), "in [states]"),
+            self.members(table.get("hosts", ()), ("epidemic", "hosts"), "states"),
+            self.entry(table["period"], ("epidemic", "period")) if "period" in table else None,
         )
 
     def dual_families(self) -> Iterator[str]:
