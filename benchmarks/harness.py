@@ -5,12 +5,15 @@ from __future__ import annotations
 import argparse
 import json
 import math
+import multiprocessing
 import os
 import platform
+import signal
 import statistics
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from importlib.metadata import PackageNotFoundError, version
+from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any
 
@@ -94,6 +97,40 @@ def alternating(jobs: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str,
     """Each job's median time. They take turns, so a busy moment slows all of them alike."""
     times = [{name: timed(job)[0] for name, job in jobs.items()} for _ in range(rounds)]
     return {name: statistics.median(row[name] for row in times) for name in jobs}
+
+
+def _send_result(job: Callable[[Any], Any], item: Any, limit: float, pipe: Connection) -> None:
+    # With no handler this signal ends the process, even in the middle of IPOPT.
+    signal.setitimer(signal.ITIMER_PROF, limit)
+    pipe.send(job(item))
+
+
+def in_processes(
+    job: Callable[[Any], Any], items: Iterable[Any], workers: int, limit: float
+) -> Iterator[tuple[Any, Any]]:
+    """Each item with its result, from a process of its own with `limit` CPU seconds.
+
+    The result of a process that dies is the text "timed out" or "crashed".
+    """
+    context = multiprocessing.get_context("fork")
+    waiting, running = list(items), {}
+    while waiting or running:
+        while waiting and len(running) < workers:
+            item = waiting.pop(0)
+            ours, theirs = context.Pipe(duplex=False)
+            arguments = (job, item, limit, theirs)
+            process = context.Process(target=_send_result, args=arguments, daemon=True)
+            process.start()
+            theirs.close()
+            running[ours] = item, process
+        for pipe in wait(list(running)):
+            item, process = running.pop(pipe)
+            try:
+                yield item, pipe.recv()
+            except EOFError:
+                process.join()
+                yield item, "timed out" if process.exitcode == -signal.SIGPROF else "crashed"
+            process.join()
 
 
 def machine() -> str:

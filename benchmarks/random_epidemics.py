@@ -7,12 +7,9 @@ a constant policy keeps the cap and costs less.
 from __future__ import annotations
 
 import argparse
-import multiprocessing
-import signal
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
-from multiprocessing.connection import Connection, wait
 from pathlib import Path
 
 import harness
@@ -115,34 +112,13 @@ def trial(seed: int) -> Trial:
     return Trial(seed, outcome, check.verdict, solution.objective, *seconds, remark)
 
 
-def _send_trial(seed: int, limit: float, pipe: Connection) -> None:
-    # With no handler this signal ends the process, even in the middle of IPOPT.
-    signal.setitimer(signal.ITIMER_PROF, limit)
-    pipe.send(trial(seed))
-
-
 def trials(seeds: Iterable[int], workers: int, limit: float) -> Iterator[Trial]:
     """Each seed's trial as it ends, from a process of its own with `limit` CPU seconds."""
     ocp.verify(ocp.load("education"))  # so that no trial is timed loading the libraries
-    context = multiprocessing.get_context("fork")
-    waiting, running = list(seeds), {}
-    while waiting or running:
-        while waiting and len(running) < workers:
-            seed = waiting.pop(0)
-            ours, theirs = context.Pipe(duplex=False)
-            process = context.Process(target=_send_trial, args=(seed, limit, theirs), daemon=True)
-            process.start()
-            theirs.close()
-            running[ours] = seed, process
-        for pipe in wait(list(running)):
-            seed, process = running.pop(pipe)
-            try:
-                yield pipe.recv()
-            except EOFError:
-                process.join()
-                late = process.exitcode == -signal.SIGPROF
-                yield Trial(seed, "timed out", solving=limit) if late else Trial(seed, "crashed")
-            process.join()
+    for seed, result in harness.in_processes(trial, seeds, workers, limit):
+        if isinstance(result, str):
+            result = Trial(seed, result, solving=limit * (result == "timed out"))
+        yield result
 
 
 def summary(done: list[Trial]) -> str:
