@@ -1,7 +1,8 @@
 """What the installed version offers to programs, as a set of lines.
 
 To record a release, copy the inputs of the last one into a folder named after its commit, and run
-this file on that folder.
+this file on that folder. The models in its `features` use what `model.toml` cannot, and
+are saved too.
 """
 
 import dataclasses
@@ -34,6 +35,17 @@ COMMANDS = [
     ["icer", "strategies.csv"],
     *(SCAN, ENSEMBLE, FIT),
 ]
+BETWEEN = ("integral(I)", "integral(w*u^2 + 10*v^2)")
+PLANNING = [
+    ["robust", "model.toml", "--samples", "3", "--workers", "1"],
+    ["replan", "model.toml", "--every", "20"],
+    ["tradeoff", "model.toml", "--between", *BETWEEN, "--points", "3", "--workers", "1"],
+]
+
+
+def features():
+    """The models of the features, which came with the same release as the verbs of planning."""
+    return sorted(Path("features").glob("*.toml"))
 
 
 def arguments(name, function):
@@ -81,6 +93,16 @@ def results():
     }
 
 
+def later_results():
+    problem = ocp.load("model.toml")
+    return {
+        "robust": ocp.robust(problem, samples=3, workers=1),
+        "replan": ocp.replan(problem, every=20),
+        "tradeoff": ocp.tradeoff(problem, BETWEEN, points=3, workers=1),
+        **{f"solve {path.stem}": ocp.solve(path) for path in features()},
+    }
+
+
 def members(place, value, depth=2):
     """The attributes of a result, and of the results that it holds."""
     if type(value).__module__.startswith("ocp.") and type(value).__name__ not in OPAQUE:
@@ -113,12 +135,13 @@ def keys(place, data):
 
 
 def attributes():
-    for verb, result in results().items():
+    for verb, result in (results() | (later_results() if features() else {})).items():
         yield from members(f"result of {verb}", result)
 
 
 def json_keys():
-    for command in COMMANDS:
+    later = [*PLANNING, *(["solve", path] for path in features())] if features() else []
+    for command in COMMANDS + later:
         result = run(*command, "--json")
         assert result.code < 2, result.err
         yield from keys(f"json of {command[0]}", result.json)
@@ -131,5 +154,7 @@ if __name__ == "__main__":
     for name, part in PARTS.items():
         Path(f"{name}.txt").write_text("\n".join(sorted(set(part()))) + "\n", encoding="utf-8")
     ocp.solve(ocp.load("model.toml")).save("solution.json")
+    for path in features():
+        ocp.solve(path).save(path.with_suffix(".json"))
     for command in (SCAN, ENSEMBLE, FIT):
         run(*command, "--out", command[0])

@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from release.offer import ENSEMBLE, PARTS, SCAN
+from release.offer import ENSEMBLE, PARTS, SCAN, features
 from support import run
 
 import ocp
@@ -27,12 +27,16 @@ def test_nothing_that_was_offered_is_gone(part):
     assert sorted(set(stored(f"{part}.txt").splitlines()) - set(PARTS[part]())) == []
 
 
-def test_a_saved_solution_opens_and_its_model_file_gives_the_same_optimum():
-    solution, problem = ocp.load_solution("solution.json"), ocp.load("model.toml")
-    assert solution.problem == problem
-    assert solution.objective == json.loads(stored("solution.json"))["objective"]
-    assert ocp.verify(solution).verdict == "agree"
-    assert ocp.solve(problem).objective == pytest.approx(solution.objective, rel=2e-6)
+def test_a_saved_solution_of_each_feature_opens_and_is_still_the_optimum():
+    for path in (Path("model.toml"), *features()):
+        saved = path.with_suffix(".json") if path.stem != "model" else "solution.json"
+        solution, problem = ocp.load_solution(saved), ocp.load(path)
+        assert solution.problem == problem
+        assert solution.objective == json.loads(stored(saved))["objective"]
+        assert ocp.verify(solution).verdict == (
+            "agree" if path.stem == "model" else "conditions hold"
+        )
+        assert ocp.solve(problem).objective == pytest.approx(solution.objective, rel=2e-6)
 
 
 @pytest.mark.parametrize("command", [SCAN, ENSEMBLE], ids=lambda command: command[0])
