@@ -9,10 +9,8 @@ import numbers
 import os
 import re
 import unicodedata
-import warnings
-import zipfile
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -20,8 +18,10 @@ from itertools import islice
 from typing import Any
 
 from ocp.datafiles.numerals import Stored
-from ocp.errors import ModelError, suggest
+from ocp.datafiles.workbooks import open_sheets
+from ocp.errors import ModelError
 from ocp.files import PathLike, read_text
+from ocp.formatting import first_few
 
 MAX_BYTES = 20_000_000
 MAX_CELLS = 2_000_000
@@ -47,8 +47,13 @@ class Grid:
     notes: tuple[str, ...] = ()
 
 
+Serves = Callable[[Grid], bool]  # whether a sheet could be the one that is wanted
+
+
 def as_cell(value: Any) -> str:
     """Any value as trimmed text. A date is in ISO form, and a missing value is empty."""
+    if isinstance(value, Stored):
+        return value
     if isinstance(value, str):
         if not value.isascii():
             value = unicodedata.normalize("NFC", value.translate(_INVISIBLE))
@@ -82,7 +87,9 @@ def collect(source: str, rows: Iterable[tuple[int, Iterable[Any]]]) -> list[Line
     return lines
 
 
-def read_file(path: PathLike, sheet: str | None, encoding: str | None, hits: Hits) -> Grid:
+def read_file(
+    path: PathLike, sheet: str | None, encoding: str | None, hits: Hits, serves: Serves
+) -> Grid:
     """The cells of a file, whose kind is told by its content and not by its name."""
     data = b""
     with suppress(OSError, ValueError):  # read_text gives the message
@@ -90,7 +97,7 @@ def read_file(path: PathLike, sheet: str | None, encoding: str | None, hits: Hit
             with open(path, "rb") as file:
                 data = file.read(MAX_BYTES + 1)
     if data.startswith(b"PK\x03\x04"):
-        return _read_workbook(path, sheet, hits)
+        return _read_workbook(path, sheet, hits, serves)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ModelError(f"{path}: an old or protected Excel file. Save it as .xlsx or as CSV.")
     if data and sheet is not None:
@@ -176,50 +183,87 @@ def _delimiter(source: str, text: str, hits: Hits) -> str:
     return next(mark for mark in fitting if even[mark] >= 0.7 * most) if most else ","
 
 
-def _read_workbook(path: PathLike, sheet: str | None, hits: Hits) -> Grid:
-    try:
-        grids = _sheets(path, sheet)
-    except (ModelError, MemoryError):
-        raise
-    except Exception:  # a damaged archive fails in zipfile, zlib, the XML parser or openpyxl
-        raise ModelError(
-            f"{path}: not an Excel workbook, or a damaged one. Save it again, as .xlsx or as CSV."
-        ) from None
+def _read_workbook(path: PathLike, sheet: str | None, hits: Hits, serves: Serves) -> Grid:
+    """The sheet with the most expected names, among those that could serve if there are any."""
+    with open_sheets(path, sheet) as sheets:
+        grids = {one.title: Grid(one.source, collect(one.source, one.rows)) for one in sheets}
+    grids = {title: grid for title, grid in grids.items() if grid.lines}
+    serving = [title for title, grid in grids.items() if len(grids) > 1 and serves(grid)]
     found = {
-        name: max(hits(cells) for _, cells in grid.lines[:SAMPLE])
-        for name, grid in grids.items()
-        if grid.lines
+        title: max(hits(cells) for _, cells in grids[title].lines[:SAMPLE])
+        for title in serving or grids
     }
-    best = [name for name, count in found.items() if count == max(found.values())]
+    best = [title for title, count in found.items() if count == max(found.values())]
     if len(best) > 1:
         raise ModelError(
             f"{path}: the table could be on any of the sheets {', '.join(best[:20])}. "
             "Name one with --sheet."
         )
-    return grids[best[0]] if best else Grid(str(path), [])
+    if not best:
+        return Grid(str(path), [])
+    if others := [f"'{title}'" for title in serving if title != best[0]]:
+        note = (
+            f"The sheet '{best[0]}' was read, but {first_few(others, 5)} could hold the table too. "
+            "Name one with --sheet."
+        )
+        return replace(grids[best[0]], notes=(note,))
+    return grids[best[0]]
 
 
-def _sheets(path: PathLike, sheet: str | None) -> dict[str, Grid]:
-    import openpyxl
+def in_memory(source: Any) -> Grid:
+    """The cells of a DataFrame, a mapping of columns or rows as mappings, under their header."""
+    lines = collect("The table", enumerate(_rows_in_memory(source)))
+    if lines:  # the last column may have no header
+        width = max(len(cells) for _, cells in lines)
+        lines[0] = lines[0][0], (lines[0][1] + ("",) * width)[:width]
+    return Grid("The table", lines)
 
-    with open(path, "rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-        if sum(part.file_size for part in zipfile.ZipFile(file).infolist()) > 5 * MAX_BYTES:
-            raise ModelError(
-                f"{path}: unpacks to more than the limit of {5 * MAX_BYTES // 10**6} MB. "
-                "Save the table alone."
-            )
-        pages = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
-        wanted = [page for page in pages if page.sheet_state == "visible"]
-        if sheet is not None:
-            wanted = [page for page in pages if page.title.casefold() == str(sheet).casefold()]
-            if not wanted:
-                remedy = suggest(str(sheet), [page.title for page in pages])
-                raise ModelError(f"{path}: there is no sheet '{sheet}'. {remedy}")
-        grids = {}
-        for page in wanted:
-            page.reset_dimensions()  # some programs record a wrong size
-            source = f"{path}, sheet '{page.title}'" if len(pages) > 1 else str(path)
-            rows = enumerate(page.iter_rows(values_only=True), start=1)
-            grids[page.title] = Grid(source, collect(source, rows))
-        return grids
+
+def has_row_numbers(frame: Any) -> bool:
+    """Whether the index of a pandas table is the 0, 1, 2 that it gets when it is given none."""
+    index = frame.index
+    return _has_bare_integers(frame) and index.tolist() == list(range(len(index)))
+
+
+def _has_bare_integers(frame: Any) -> bool:
+    return list(frame.index.names) == [None] and frame.index.dtype.kind in "iu"
+
+
+def _rows_in_memory(source: Any) -> Iterable[Iterable[Any]]:
+    if hasattr(source, "to_frame") and getattr(source, "ndim", 0) == 1:
+        source = source.to_frame("value" if source.name is None else source.name)
+    if hasattr(source, "itertuples"):
+        if not _has_bare_integers(source):
+            source = source.reset_index(allow_duplicates=True)
+        elif not has_row_numbers(source):
+            # These may be codes, or what a filter has left of the row numbers. As in the frame's
+            # CSV file they have no header, but they do not take the place of the first column.
+            rows = source.itertuples(name=None)
+            return [source.columns, *((*row, label) for label, *row in rows)]
+        return [source.columns, *source.itertuples(index=False, name=None)]
+    try:
+        if isinstance(source, Mapping):
+            return [source, *zip(*_columns(list(source.values())), strict=True)]
+        records = list(source)
+        header = list(dict.fromkeys(key for row in records for key in row.keys()))  # noqa: SIM118
+        return [header, *([row.get(key) for key in header] for row in records)]
+    except (TypeError, ValueError, AttributeError, KeyError):
+        raise ModelError(
+            f"This {type(source).__name__} is not a table. Give a path, a DataFrame, a dict of "
+            "columns of one length, or a list of dicts."
+        ) from None
+
+
+def _columns(columns: list[Any]) -> list[Any]:
+    """Columns that label their rows, as those of `DataFrame.to_dict()` do, are paired by label."""
+    keyed = [column for column in columns if hasattr(column, "keys")]
+    rows = list(keyed[0].keys()) if keyed else []
+    if len(set(rows)) < len(rows) or any(set(column.keys()) != set(rows) for column in keyed):
+        if any(isinstance(column, Mapping) for column in keyed):
+            raise KeyError
+        return columns
+    by_row = [dict(column.items()) if hasattr(column, "keys") else None for column in columns]
+    return [
+        column if cells is None else [cells[row] for row in rows]
+        for column, cells in zip(columns, by_row, strict=True)
+    ]

@@ -39,6 +39,18 @@ class Stored(str):
     __slots__ = ()
 
 
+class Merged(Stored):
+    """The number of a merged cell, repeated in one of the other cells that it covers."""
+
+    __slots__ = ()
+
+
+class Uncalculated(Stored):
+    """A workbook's formula that has no result. It passes for a number until its column is read."""
+
+    __slots__ = ()
+
+
 @dataclass(frozen=True)
 class Numeral:
     """`values` has the number under each decimal mark that fits; `unit` is a currency or %."""
@@ -55,6 +67,11 @@ class Numeral:
 def is_missing(cell: str) -> bool:
     """Whether the cell is empty, or one of the usual ways to say that there is no value."""
     return cell.casefold() in _MISSING
+
+
+def is_word(cell: str) -> bool:
+    """Whether the cell holds something, and that is no number."""
+    return not is_missing(cell) and read_numeral(cell) is None
 
 
 def read_numeral(cell: str) -> Numeral | None:

@@ -85,6 +85,7 @@ def read_reports(times: Times, column: str, how: Reporting, start: float) -> Rep
             rows = rows[np.unique(times.t[rows], return_index=True)[1]]
         missing = len(values) - len(rows)
         values, blank = np.nan_to_num(values[rows]), np.isnan(values[rows])
+    notes += times.table.remarks(column)
     reports = Reports(rows, times.t[rows], times.t[rows], values, missing, tuple(notes))
     if not how.totals:
         return reports.without(blank)

@@ -6,12 +6,12 @@ from collections import defaultdict
 
 import numpy as np
 
+from ocp.datafiles.labels import is_total
 from ocp.datafiles.tables import DataTable, folded
 from ocp.datafiles.times import Times
 from ocp.numerics.batch import Array
 
-_TOTALS = {"total", "totals", "all", "all ages", "overall", "national", "world", "00+"}
-_TOTALS |= {"gesamt", "insgesamt", "alle", "bundesweit", "tous", "ensemble", "todos", "todas"}
+_WHOLES = {"national", "world", "bundesweit", "00+"}  # beside their parts, these are totals too
 _SHOWN = 4  # labels in a note
 
 
@@ -80,7 +80,7 @@ def _some(cells: tuple[str, ...]) -> str:
 def _check_no_total(table: DataTable, header: str) -> None:
     cells = table.text(header)
     for cell in dict.fromkeys(cells):
-        if folded(cell) in _TOTALS:
+        if is_total(cell) or folded(cell) in _WHOLES:
             raise table.error(
                 cells.index(cell),
                 header,

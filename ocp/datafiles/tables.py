@@ -17,18 +17,32 @@ import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from ocp.datafiles.formats import SAMPLE, Grid, Hits, Line, as_cell, collect, read_file
-from ocp.datafiles.numerals import MARKS, Numeral, is_missing, read_numeral
+from ocp.datafiles.formats import SAMPLE, Grid, Hits, Line, as_cell, in_memory, read_file
+from ocp.datafiles.labels import as_code, bracket, changes_the_numbers
+from ocp.datafiles.numerals import (
+    MARKS,
+    Merged,
+    Numeral,
+    Uncalculated,
+    is_missing,
+    is_word,
+    read_numeral,
+)
 from ocp.errors import ModelError, suggest
 from ocp.numerics.batch import Array
 
 _RULE = re.compile(r"```\w*|:?[-=]{3,}:?")  # in a table pasted from Markdown
 # Agencies' marks for a value that they withhold. Among names they are names like any other.
 _WITHHELD = {"x", ":", "*", "suppressed"}
+UNCALCULATED = (
+    "a formula has no saved result, because the program that wrote the workbook does not "
+    "calculate. Open the workbook in a spreadsheet, recalculate it and save it; or write values."
+)
 _FOOTNOTE = re.compile(r"[*†‡]|(sources?|notes?|data from|last updated)\b.*:", re.IGNORECASE)
 
 
@@ -83,24 +97,32 @@ class DataTable:
         header = self.find(name)
         if header is None:
             remedy = suggest(name, filter(None, self.header))
+            if any(isinstance(cell, Uncalculated) for cell in self.header):
+                remedy = f"In the header, {UNCALCULATED}"
             raise ModelError(f"{self.source}: there is no column '{name[:60]}'. {remedy}")
         return header
 
     def text(self, name: str) -> tuple[str, ...]:
         """The cells of a column."""
         index = self.header.index(self.column(name))
-        return tuple(row[index] for row in self.rows)
+        cells = tuple(row[index] for row in self.rows)
+        for row, cell in enumerate(cells):
+            if isinstance(cell, Uncalculated):
+                raise self.error(row, name, UNCALCULATED)
+        return cells
 
     def numbers(self, name: str, withheld: bool = False) -> Array:
         """A column as floats, with NaN for missing values. "5 %" is 5, as "$5" is.
 
         The decimal mark is the one that the user named, or else the one that the column, or else
         the rest of the table, shows. Where nothing settles a value such as 1,234, it is refused.
-        With `withheld`, marks such as X are missing values too.
+        With `withheld`, marks such as X are missing values too, and a report in a merged cell
+        counts once, for its first row. Show `remarks(name)` with any result.
         """
         cells, numerals = self.text(name), {}
         for row, cell in enumerate(cells):
-            if not (is_missing(cell) or (withheld and cell.casefold() in _WITHHELD)):
+            unreported = withheld and (cell.casefold() in _WITHHELD or isinstance(cell, Merged))
+            if not (unreported or is_missing(cell)):
                 if (numeral := read_numeral(cell)) is None:
                     remedy = "Write one number, or leave the cell empty."
                     raise self.error(row, name, f"'{cell[:40]}' is not a number. {remedy}")
@@ -124,22 +146,60 @@ class DataTable:
             values[row] = numeral.values[mark]
         return values
 
+    def remarks(self, name: str) -> list[str]:
+        """Notes on what `numbers` drops from a column, where that could change their meaning."""
+        header, notes = self.column(name), []
+        if percent := next((cell for cell in self.text(name) if "%" in cell or "％" in cell), ""):
+            notes.append(
+                f"The per cent signs in '{header}' were dropped, and the numbers were not divided "
+                f"by 100: '{percent[:20]}' is read as {percent[:20].strip('%％ ')}. If they are "
+                "meant as fractions, write them so, or divide by 100 in the model."
+            )
+        elif folded(name) != folded(header) and changes_the_numbers(header):
+            notes.append(
+                f"'{name}' was read from the column '{header}' as it stands, with no allowance for "
+                f"'{bracket(header)}'. If that is meant, name the column in full."
+            )
+        return notes
+
     def where(self, name: str, *values: Any) -> DataTable:
         """The rows whose column `name` holds one of `values`, in any case. Each must occur."""
         cells = self.text(name)
         wanted = {_spelling(as_cell(value)): as_cell(value) for value in values or [""]}
         spellings = {cell: _spelling(cell) for cell in dict.fromkeys(cells)}
-        for value in (wanted[key] for key in wanted.keys() - set(spellings.values())):
-            remedy = suggest(value, filter(None, spellings))
-            raise ModelError(f"{self.source}: no row has {name} = '{value[:60]}'. {remedy}")
+        for absent in wanted.keys() - set(spellings.values()):
+            same = {key: c for c, key in spellings.items() if as_code(key) == as_code(absent)}
+            if len(same) != 1:
+                value = wanted[absent]
+                remedy = suggest(value, filter(None, spellings))
+                raise ModelError(f"{self.source}: no row has {name} = '{value[:60]}'. {remedy}")
+            wanted |= same
         letters = {_letters(key) for key in wanted if _is_word(key) and not key[0].isdigit()}
-        near = [c for c, key in spellings.items() if key not in wanted and _letters(key) in letters]
+        codes = set(map(as_code, wanted))
+        near = [
+            cell
+            for cell, key in spellings.items()
+            if key not in wanted and (_letters(key) in letters or as_code(key) in codes)
+        ]
         notes = [
             f"Rows with {name} = '{cell[:60]}' are spelt nearly alike, but were left out."
             for cell in near
         ]
-        chosen = self.take([i for i, cell in enumerate(cells) if spellings[cell] in wanted])
-        return replace(chosen, notes=(*self.notes, *notes[:3]))
+        kept = [i for i, cell in enumerate(cells) if spellings[cell] in wanted]
+        notes = notes[:3] + self._blanks_below(name, kept)
+        return replace(self.take(kept), notes=(*self.notes, *notes))
+
+    def _blanks_below(self, name: str, kept: Sequence[int]) -> list[str]:
+        """A pivot table, and a merged cell saved as CSV, name only the first of a run of rows."""
+        cells = self.text(name)
+        below = [i + 1 for i in kept if i + 1 < len(cells) and cells[i] and not cells[i + 1]]
+        if not (below and cells[0]) or any(a and a == b for a, b in pairwise(cells)):
+            return []
+        return [
+            f"Rows with a blank in '{self.column(name)}', from line {self.lines[below[0]]} on, "
+            f"were left out. If a blank means '{cells[below[0] - 1][:40]}' again, as under a "
+            "merged cell, write that in each row."
+        ]
 
     def labels(self, others: Collection[str] = ()) -> list[str]:
         """The columns of words that tell the rows apart, leaving out the columns `others`."""
@@ -213,7 +273,7 @@ def _letters(cell: str) -> str:
 
 
 def _is_word(cell: str) -> bool:
-    return not (is_missing(cell) or cell.casefold() in _WITHHELD or read_numeral(cell))
+    return is_word(cell) and cell.casefold() not in _WITHHELD
 
 
 def _marks_shown(numerals: Iterable[Numeral]) -> list[str]:
@@ -225,7 +285,8 @@ def _marks_shown(numerals: Iterable[Numeral]) -> list[str]:
 def read_table(
     source: Any,
     *,
-    expect: Iterable[str] = (),
+    expect: Sequence[str] = (),
+    needed: Sequence[str] = (),
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
@@ -233,9 +294,11 @@ def read_table(
     """Read a path (delimited text or xlsx), a DataFrame, a mapping of columns, or rows as mappings.
 
     `expect` lists names that the header may hold. None is required, but they are the surest guide
-    to the header, the delimiter and the sheet, so give all that you know. `decimal` is "point" or
-    "comma", `sheet` names a sheet and `encoding` a code page; messages call them --decimal, --sheet
-    and --encoding.
+    to the header, the delimiter and the sheet, so give all that you know. A sheet could serve if it
+    has one of the columns `needed`, or by default the first that is expected.
+
+    `decimal` is "point" or "comma", `sheet` names a sheet and `encoding` a code page; messages call
+    them --decimal, --sheet and --encoding.
     """
     marks = {spelling: mark for mark, word in MARKS.items() for spelling in (mark, word)}
     if decimal not in (None, *marks):
@@ -245,34 +308,23 @@ def read_table(
     def hits(cells: Iterable[str]) -> int:
         return len(expected & {spelling(cell) for cell in cells for spelling in (folded, stem)})
 
+    def serves(grid: Grid) -> bool:
+        """A sheet that only describes the columns has their names, but no numbers."""
+        try:
+            table = _under_header(grid, grid.lines[_header_index(grid, hits) :])
+            has_numbers = any(read_numeral(cell) for row in table.rows[:SAMPLE] for cell in row)
+            return has_numbers and table.find(*needed or expect[:1]) is not None
+        except ModelError:
+            return False
+
     if isinstance(source, str | os.PathLike):
-        grid = read_file(source, sheet, encoding, hits)
+        grid = read_file(source, sheet, encoding, hits, serves)
         index = _header_index(grid, hits)
     else:
-        grid = Grid("The table", collect("The table", enumerate(_rows_in_memory(source))))
-        index = 0
+        grid, index = in_memory(source), 0
     title = " ".join(cell for _, cells in grid.lines[:index] for cell in cells if cell)
     table = _under_header(grid, grid.lines[index:])
     return replace(table, decimal=decimal and marks[decimal], title=title)
-
-
-def _rows_in_memory(source: Any) -> Iterable[Iterable[Any]]:
-    if hasattr(source, "itertuples"):
-        # An index that only counts the rows is no column.
-        counts = source.index.names == [None] and source.index.dtype.kind in "iu"
-        frame = source if counts else source.reset_index(allow_duplicates=True)
-        return [frame.columns, *frame.itertuples(index=False, name=None)]
-    try:
-        if isinstance(source, Mapping):
-            return [source, *zip(*source.values(), strict=True)]
-        rows = list(source)
-        header = list(dict.fromkeys(key for row in rows for key in row.keys()))  # noqa: SIM118
-        return [header, *([row.get(key) for key in header] for row in rows)]
-    except (TypeError, ValueError, AttributeError):
-        raise ModelError(
-            f"This {type(source).__name__} is not a table. Give a path, a DataFrame, a dict of "
-            "columns of one length, or a list of dicts."
-        ) from None
 
 
 def _is_value(cell: str) -> bool:
@@ -307,7 +359,7 @@ def _header_index(grid: Grid, hits: Hits) -> int:
 def _under_header(grid: Grid, lines: list[Line]) -> DataTable:
     header = lines[0][1] if lines else ()
     body = [(n, cells) for n, cells in lines[1:] if cells != header and not _is_comment(cells)]
-    asides = [body.pop(0)] if len(body) > 1 and _is_units(body[0][1], body[1][1]) else []
+    asides = [body.pop(0)] if len(body) > 1 and _is_units(header, body[0][1], body[1][1]) else []
     while len(body) > 1 and len(header) > 1 and _is_footnote(body[-1], body[-2][0]):
         asides.append(body.pop())
     notes = grid.notes + tuple(
@@ -336,10 +388,10 @@ def _is_comment(cells: tuple[str, ...]) -> bool:
     return cells[0].startswith("#") and not any(map(read_numeral, cells[1:]))
 
 
-def _is_units(cells: tuple[str, ...], below: tuple[str, ...]) -> bool:
+def _is_units(header: tuple[str, ...], cells: tuple[str, ...], below: tuple[str, ...]) -> bool:
     """Whether the first row holds words where the next has numbers, and has no name of its own."""
     over = [cell for cell, under in zip(cells, below, strict=False) if cell and read_numeral(under)]
-    unnamed = not cells[0] or cells[0][0] in "([" or bool(read_numeral(below[0]))
+    unnamed = cells[0] in ("", header[0]) or cells[0][0] in "([" or bool(read_numeral(below[0]))
     return unnamed and not any(map(read_numeral, over)) and not all(map(is_missing, over))
 
 

@@ -15,6 +15,7 @@ from ocp.datafiles.time_names import (
     TIME_NAMES,
     calendar_named,
     names_only_week,
+    names_rate,
     names_week,
     names_year,
     plain,
@@ -67,6 +68,7 @@ def find_time(table: DataTable, options: TimeOptions, taken: Collection[str] = (
     if weeks := _week_column(table, headers, options):
         return _weeks_or_dates(weeks, headers, options)
     worded = [h for h in headers if set(folded(h).split()) & set(TIME_NAMES[1:])]
+    worded = [header for header in worded if not names_rate(header)]
     dated = [header for header in table.header if header not in taken and _is_dated(table, header)]
     found = named or worded or dated
     if options.origin_is_date and dated:

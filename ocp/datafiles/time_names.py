@@ -65,7 +65,13 @@ def names_start(header: str) -> bool:
 
 def names_end(header: str) -> bool:
     """Whether the header says that its dates close their periods, as `Week ending` does."""
-    return _has(r"end(?:ing|ed|e|date)?|weekend(?:ing|date)|fin|fim", header)
+    ending = r"(?:week|month|period|year)?end(?:ing|ed|s|e|date)|(?:month|period|year)?end|fin|fim"
+    return _has(ending, header) or plain(header) in ("w e", "week to", "date to", "to date")
+
+
+def names_rate(header: str) -> bool:
+    """Whether a unit of time in the header only says how often, as in `cases per day`."""
+    return _has(r"per|pro|par|por", header)
 
 
 def calendar_named(text: str) -> str | None:

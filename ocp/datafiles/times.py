@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import re
+from calendar import monthrange
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
@@ -18,6 +19,7 @@ import numpy as np
 
 from ocp.datafiles.dates import ORDERS, YEARS, Moment, column_moments, in_months, in_years, readings
 from ocp.datafiles.formats import as_cell
+from ocp.datafiles.labels import is_total, mentions_total
 from ocp.datafiles.numerals import is_missing, read_numeral
 from ocp.datafiles.tables import DataTable, folded
 from ocp.datafiles.time_columns import TimeColumn, TimeOptions, find_time
@@ -35,7 +37,6 @@ from ocp.numerics.batch import Array
 
 _DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 _SERIALS = (10_000, 80_000)  # a spreadsheet's day numbers, from 1927 to 2119
-_TOTALS = ("total", "sum", "gesamt", "summe")
 
 
 @dataclass(frozen=True)
@@ -87,14 +88,14 @@ def read_times(
     Where a row has a week and a date, or a date that stands for a week, `periods` takes the week.
     """
     options = _checked(options)
-    closing = [i for i, row in enumerate(table.rows) if row[0].casefold() in _TOTALS]
-    if closing == [len(table.rows) - 1] != [0]:  # its other cells may be sums of weeks, or years
-        table = table.take(range(closing[0]))
+    if len(table.rows) > 1 and mentions_total(last := table.rows[-1][0]):
+        is_alone = all(row[0] != last for row in table.rows[:-1])
+        if is_alone and is_total(last):  # its other cells may be sums of weeks, or of years
+            table = table.take(range(len(table.rows) - 1))
     found = find_time(table, options, taken)
-    ends = zip(
-        *map(table.text, found.weeks.headers if found.weeks else [found.header]), strict=True
-    )
-    kept = [i for i, cells in enumerate(ends) if not any(c.casefold() in _TOTALS for c in cells)]
+    columns = list(map(table.text, found.weeks.headers if found.weeks else [found.header]))
+    totals = {cell for cells in columns for cell in set(cells) if mentions_total(cell)}
+    kept = [i for i, cells in enumerate(zip(*columns, strict=True)) if totals.isdisjoint(cells)]
     if 0 < len(kept) < len(table.rows):
         return read_times(table.take(kept), axis, options, taken, periods)
     if found.weeks:
@@ -138,7 +139,7 @@ def _from_column(
         moments = [None if math.isnan(v) else Moment(epoch + timedelta(v)) for v in values]
     _check_not_made_months(table, column, moments)
     if periods:
-        moments = _as_weeks(column, moments, origin)
+        moments = _as_months(column, _as_weeks(column, moments, origin), origin)
     return _from_dates(moments, table, column, axis, origin)
 
 
@@ -182,6 +183,26 @@ def _as_weeks(
     else:
         return moments
     return [m and Moment(m.at - back, m.at - back + timedelta(weeks=1)) for m in moments]
+
+
+def _as_months(
+    column: str, moments: list[Moment | None], origin: datetime | float | None
+) -> list[Moment | None]:
+    """As `_as_weeks`, for the first or the last days of months."""
+    dates = sorted({moment.at for moment in moments if moment})
+    steps = {(b.year - a.year) * 12 + b.month - a.month for a, b in pairwise(dates)}
+    if 1 not in steps or any(moment.until for moment in moments if moment):
+        return moments
+    opening = names_start(column) and all(date.day == 1 for date in dates)
+    closing = names_end(column) and all(date.day == _days_in_month(date) for date in dates)
+    if not (opening or (closing and (not isinstance(origin, datetime) or origin.day == 1))):
+        return moments
+    firsts = [m and m.at.replace(day=1) for m in moments]
+    return [Moment(day, day + timedelta(_days_in_month(day))) if day else None for day in firsts]
+
+
+def _days_in_month(date: datetime) -> int:
+    return monthrange(date.year, date.month)[1]
 
 
 def _from_weeks(

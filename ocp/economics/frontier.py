@@ -8,7 +8,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ocp.datafiles.tables import DataTable, read_table, stem
+from ocp.datafiles.labels import bracket, is_total, mentions_total
+from ocp.datafiles.tables import DataTable, folded, read_table, stem
 from ocp.economics.dominance import FAILED, S, Strategy, rank
 from ocp.economics.ranking import LARGEST, Ranking, checked_wtp
 from ocp.errors import ModelError
@@ -24,6 +25,19 @@ _HEADERS = {
         *("qalys gained", "life years", "life years gained"),
     ),
 }
+# What a header may say, often in brackets, of the direction in which its column counts.
+_AVERTED = re.compile(r"\b(averted|prevented|avoided)\b")
+_HARM = re.compile(
+    r"\b(lost|loss(es)?|forgone|foregone|decrements?|burden|harms?|dalys?|yl[ld]s?|disability"
+    r"|deaths?|mortality|morbidity|cases|infections?|infected|incidence|prevalence"
+    r"|hospitali[sz]ations?|admissions?|(lower|less|fewer|smaller) is better)\b"
+)
+_GAIN = re.compile(r"\b(qalys?|lyg?s?|life years?|gain\w*|saved|surviv\w+|cured|reduc\w+)\b")
+_NO_COST = re.compile(
+    r"^(?!.*\b(net of|incl\w*|excl\w*|less|minus|after)\b).*\b(saved|savings?|averted|avoided)\b"
+    r"|(\bper |/ ?)(qaly|daly|life|ly\b|death)"
+)
+_STEPWISE = re.compile(r"\b(incr\w*|previous|next)\b")
 
 
 def ranked(rows: Sequence[S], wtp: float | None) -> Named[S]:
@@ -76,15 +90,17 @@ def icer(
         raise ModelError("Both an effect and a burden column are named. Give one of the two.")
     given = {"strategy": strategy, "cost": cost, "effect": burden if effect is None else effect}
     expect = [n for role, name in given.items() for n in ([str(name)] if name else _HEADERS[role])]
-    data = read_table(
-        _with_header(table), expect=expect, decimal=decimal, sheet=sheet, encoding=encoding
-    )
+    needed = [str(cost)] if cost else _HEADERS["cost"]
+    reading = {"decimal": decimal, "sheet": sheet, "encoding": encoding}
+    data = read_table(_with_header(table), expect=expect, needed=needed, **reading)
     if len(data.rows) > MAX_STRATEGIES:
         raise ModelError(
             f"{data.source}: {len(data.rows):,} rows are more than the limit of "
             f"{MAX_STRATEGIES:,} strategies. Give one row for each strategy."
         )
     strategy, cost, outcome = _columns(data, given)
+    notes = [*data.notes, *_doubts(data, "cost", cost, given["cost"])]
+    notes += _doubts(data, "effect" if burden is None else "burden", outcome, given["effect"])
     names, costs, effects = _names(data, strategy), _values(data, cost), _values(data, outcome)
     _refuse_total(data, strategy, names, costs)
     definitions = {"cost": cost, "effect": outcome}
@@ -94,7 +110,7 @@ def icer(
         definitions["effect"] = f"{outcome} averted, against {cheapest}"
     # By name, so that the order of the rows decides nothing.
     rows = [Strategy(*row) for row in sorted(zip(names, costs, effects, strict=True))]
-    return Ranking(ranked(rows, wtp), wtp, Named(definitions), data.notes)
+    return Ranking(ranked(rows, wtp), wtp, Named(definitions), tuple(notes))
 
 
 def _with_header(table: Any) -> Any:
@@ -114,8 +130,9 @@ def _columns(data: DataTable, given: Mapping[str, str | None]) -> list[str]:
         role: data.column(str(name)) if name else data.find(*_HEADERS[role])
         for role, name in given.items()
     }
-    averted = [h for h in data.header if re.search(r"\b(averted|prevented|avoided)\b", stem(h))]
+    averted = [h for h in data.header if _AVERTED.search(folded(h))]
     averted = [header for header in averted if not re.search(r"cost|per\b|/|%", header.lower())]
+    averted = [header for header in averted if _AVERTED.search(stem(header))] or averted
     if found["effect"] is None and len(averted) == 1:
         found["effect"] = averted[0]
     if found["strategy"] is None and data.header[0] not in found.values():
@@ -134,6 +151,46 @@ def _columns(data: DataTable, given: Mapping[str, str | None]) -> list[str]:
             "Give the strategy, the cost and the effect a column each."
         )
     return [str(header) for header in found.values()]
+
+
+def _doubts(data: DataTable, role: str, header: str, given: str | None) -> list[str]:
+    """Notes on a column's meaning. One whose bracket reverses its role is refused.
+
+    A column that the user named in full is taken for what they said that it is.
+    """
+    notes = data.remarks(str(given) if given else stem(header))
+    if given and folded(str(given)) == folded(header):
+        return notes
+    said = folded(bracket(header))
+    if role == "effect" and said and _is_harm(folded(header)):
+        fault = "less of it seems to be better"
+        remedy = f'--burden "{header}" if it is, or --effect "{header}" if more is better'
+    elif role == "burden" and _AVERTED.search(said) and not _is_harm(folded(header)):
+        fault = "more of it seems to be better"
+        remedy = f'--effect "{header}" if it is, or --burden "{header}" if less is better'
+    elif role == "cost" and _NO_COST.search(said):
+        fault = "it seems to hold savings or ratios, not what each strategy costs"
+        remedy = f'a column of costs, or --cost "{header}" if this is one'
+    else:
+        if _STEPWISE.search(said):
+            notes.append(
+                f"'{header}' was taken as measured against one and the same strategy in every row. "
+                "If each row is measured against the one before, give totals."
+            )
+        elif role == "effect" and said and not (_GAIN.search(said) or _AVERTED.search(said)):
+            note = f"More of '{header}' was taken to be better. If less is, give --burden."
+            notes += [note] * ("effect" in stem(header))
+        return notes
+    raise ModelError(f"{data.source}, column '{header}': {fault}. Give {remedy}.")
+
+
+def _is_harm(header: str) -> bool:
+    """Whether a folded header names something of which less is better."""
+    if _AVERTED.search(header):
+        return bool(re.search(r"\b(not|lost)\b.{0,3}$|\bnot (averted|prevented|avoided)", header))
+    return bool(_HARM.search(header)) and not re.search(
+        r"\b(gained|saved|reduc\w+|detected|treated|cured|found)\b", header
+    )
 
 
 def _names(data: DataTable, column: str) -> list[str]:
@@ -162,10 +219,11 @@ def _values(data: DataTable, column: str) -> list[float]:
 
 
 def _refuse_total(data: DataTable, column: str, names: list[str], costs: list[float]) -> None:
-    totals = ("total", "totals", "sum", "grand total")
     for row, name in enumerate(names):
-        if stem(name).rstrip(":") in totals and math.isclose(
-            2 * costs[row], sum(costs), rel_tol=1e-3
+        if (
+            mentions_total(name)
+            and is_total(stem(name))
+            and math.isclose(2 * costs[row], sum(costs), rel_tol=1e-3)
         ):
             fault = f"'{name}' is the sum of the other rows, not a strategy. Remove the row."
             raise data.error(row, column, fault)

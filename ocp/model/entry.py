@@ -29,6 +29,7 @@ from ocp.formulas.misprints import refuse_span
 from ocp.formulas.parser import MAX_LENGTH
 from ocp.model.groups.families import Families, Names
 from ocp.model.groups.formulas import Element, as_arrays, read_formula
+from ocp.model.groups.memory import plain_array
 
 Quantity = float | Formula
 
@@ -157,7 +158,7 @@ def read_flag(raw: Any, key: str) -> bool:
 
 def read_list(raw: Any, key: str) -> list[Any]:
     """The items of a list, an array or a list typed in quotes. Anything else is one item."""
-    raw = _listed(raw)
+    raw = plain_array(raw) if isinstance(raw, np.ndarray) else _listed(raw)
     raw = raw.tolist() if hasattr(raw, "tolist") else raw
     items = list(raw) if isinstance(raw, list | tuple | range) else [raw]
     if not items:
@@ -175,7 +176,7 @@ def read_words(raw: Any, what: str) -> str:
 def read_quantity(raw: Any, names: Collection[str]) -> Quantity:
     """A number, or a formula given as text or as a function. One with no names becomes a number."""
     if isinstance(raw, np.ndarray | ca.DM) and math.prod(raw.shape) == 1:
-        raw = raw.item() if isinstance(raw, np.ndarray) else float(raw)
+        raw = plain_array(raw).item() if isinstance(raw, np.ndarray) else float(raw)
     if isinstance(raw, numbers.Real | Decimal) and not isinstance(raw, bool):
         try:
             return _not_nan(float(raw))
@@ -252,7 +253,7 @@ def _read_levels(raw: Any, names: Collection[str]) -> dict[str, Any]:
 
 
 def _read_range(raw: Any, names: Collection[str]) -> tuple[Quantity, Quantity]:
-    raw = raw.tolist() if isinstance(raw, np.ndarray) else raw
+    raw = plain_array(raw).tolist() if isinstance(raw, np.ndarray) else raw
     if not isinstance(raw, list | tuple) or len(raw) != 2:
         raise FormulaError("a range has two bounds. Write [low, high], with a point for decimals.")
     return read_quantity(raw[0], names), read_quantity(raw[1], names)

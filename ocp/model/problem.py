@@ -18,11 +18,13 @@ from ocp.model.events.schedule import split_occurrence
 from ocp.model.goals import Goals
 from ocp.model.groups.expansion import Expanded, Expander
 from ocp.model.groups.families import split_name
+from ocp.model.groups.listings import Listings, copied
 from ocp.model.levers import levers, named_subset, switched_off
 from ocp.model.numbers import Numbers, check_start, read_numbers
 from ocp.model.origin import Origin, Place
 from ocp.model.reading import table_reader
 from ocp.model.reading.doubts import doubt_about
+from ocp.model.reading.reciprocity import doubt_reciprocity
 from ocp.model.tables import Tables
 from ocp.named import Named, normal_name
 
@@ -153,7 +155,8 @@ class Problem:
         places: set[Place] = set()
         same_graph = True
         given = {self._settable(name): raw for name, raw in self._with_sizes(values).items()}
-        for name, raw in self._expanded(given, (), of_names=True).entries.items():
+        listings = copied(tables.written.listings)
+        for name, raw in self._expanded(given, (), listings, of_names=True).entries.items():
             table = names.get(name, "time")
             old = tables.time.end if table == "time" else getattr(tables, table)[name]
             new = self._read_entry(table, name, raw, old)
@@ -170,7 +173,10 @@ class Problem:
             for table, entries in changed.items()
         }
         origin = self.origin.after(places, scenario)
-        return from_tables(replace(tables, **updates), origin, self.goals if same_graph else None)
+        tables = replace(tables, written=replace(tables.written, listings=listings), **updates)
+        whole = [key for key in given if key in tables.families or tables.families.free_in(key)]
+        doubt_reciprocity(tables, [split_name(key)[0] for key in whole], origin)
+        return from_tables(tables, origin, self.goals if same_graph else None)
 
     def _history_to_keep(self, control: str, new: Entry) -> Entry | None:
         """A delayed control that was off before the start stays so, whatever it is from then on."""
@@ -207,11 +213,15 @@ class Problem:
         remedy = suggest(name, {split_name(known)[0]: None for known in (*names, "end")})
         raise ModelError(f"Cannot set '{name[:40]}': the model has no such name. {remedy}")
 
-    def _expanded(self, given: Mapping[str, Any], place: Place, of_names: bool) -> Expanded:
+    def _expanded(
+        self, given: Mapping[str, Any], place: Place, listings: Listings, of_names: bool
+    ) -> Expanded:
         if not self.tables.families.groups:
             return Expanded(dict(given))
         inline = schema.series_files(self.tables.time, Origin()).inline
-        return Expander(self.tables.families, Origin(), inline).expand(given, place, of_names)
+        return Expander(self.tables.families, Origin(), inline, listings).expand(
+            given, place, of_names
+        )
 
     def subject_to(self, constraints: Mapping[str, Any] | None = None, /, **more: Any) -> Problem:
         """Add constraints. One that has the name of an earlier one replaces it.
@@ -232,7 +242,9 @@ class Problem:
             True
         """
         given = _keywords(constraints, more, 'subject_to(beds="I <= 0.1")')
-        expanded = self._expanded(given, ("constraints",), of_names=False)
+        expanded = self._expanded(
+            given, ("constraints",), copied(self.tables.written.listings), of_names=False
+        )
         added = self._read_entries("constraints", expanded.entries)
         constraints = Named({**self.tables.constraints, **added})
         written = self.tables.written.adding(("constraints",), expanded.statements, added)
@@ -274,7 +286,7 @@ class Problem:
     def _read_entry(self, table: str, name: str, raw: Any, old: Entry | None = None) -> Entry:
         with Origin().at(table, name):
             if table == "series":
-                raw = schema.series_files(self.tables.time, Origin()).inline(raw, (table, name), {})
+                raw = schema.series_files(self.tables.time, Origin()).inline(raw, (table, name))
             entry = schema.read_in(table, raw, self.equations.names, old)
         if doubt := doubt_about(entry, raw, self.equations.names):
             Origin().warn((table, name), doubt)

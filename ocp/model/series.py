@@ -13,6 +13,7 @@ import numpy as np
 
 from ocp.formulas.formula import FormulaError
 from ocp.model.entry import Entry, read_entry
+from ocp.model.groups.memory import plain_array
 from ocp.model.groups.sources import NOTES, check_keys
 from ocp.numerics.batch import Array
 
@@ -128,7 +129,14 @@ def read_series(raw: Any, base: Entry | None = None) -> Series:
 
 def _numbers(raw: Mapping[str, Any], key: str) -> Any:
     try:
-        numbers = np.array(raw.get(key), dtype=float)
+        given = plain_array(raw.get(key))
+        if given.dtype.kind in "mM":  # as numbers, they would count in a unit of NumPy's choosing
+            raise FormulaError(
+                f"`{key}` holds dates or durations. Give numbers in the model's unit of time, or a "
+                "pandas Series whose index is dates."
+            )
+        numbers = given.astype(float)
+        numbers = numbers.ravel() if numbers.ndim == 2 and 1 in numbers.shape else numbers
     except (TypeError, ValueError, OverflowError):
         numbers = np.array(math.nan)
     if numbers.ndim != 1 or not np.isfinite(numbers).all():

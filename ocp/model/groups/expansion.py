@@ -7,6 +7,7 @@ entry may carry indices.
 from __future__ import annotations
 
 import math
+import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,10 +15,13 @@ from typing import Any
 import numpy as np
 
 from ocp.formulas.formula import FormulaError
-from ocp.model.groups.arrays import Axes, from_memory, nested
+from ocp.model.groups.arrays import nested
 from ocp.model.groups.families import Bound, Families, split_name
 from ocp.model.groups.formulas import bind, for_all_members
-from ocp.model.groups.sources import FILE_KEYS, NOTES, Source, check_keys, reading
+from ocp.model.groups.listings import Listings
+from ocp.model.groups.matching import Matcher
+from ocp.model.groups.memory import from_memory
+from ocp.model.groups.sources import FILE_KEYS, NOTES, Source, check_keys, reading, warn_of
 from ocp.model.origin import Origin, Place
 
 MAX_NAMES = 300_000
@@ -44,16 +48,20 @@ class Expanded:
     statements: dict[str, Statement] = field(default_factory=dict)
 
 
-Inline = Callable[[Any, Place, Axes], Any]
+Inline = Callable[[Any, Place, Matcher], Any]
 
 
 @dataclass(frozen=True)
 class Expander:
-    """`inline_series` puts the contents of a series' file in the place of its path."""
+    """`inline_series` puts the contents of a series' file in the place of its path.
+
+    The `listings` learn from each table that is read.
+    """
 
     families: Families
     origin: Origin
     inline_series: Inline
+    listings: Listings = field(default_factory=dict)
 
     def expand(self, table: Mapping[str, Any], place: Place, of_names: bool) -> Expanded:
         """Write out each key's members. Of two keys for one member, the narrower one holds.
@@ -97,12 +105,16 @@ class Expander:
             )
         table = families.tables.get(split_name(key)[0])
         if table == "series":
-            raw = self.inline_series(raw, place, axes)
+            raw = self.inline_series(raw, place, Matcher(axes, self.listings))
         raw = _as_values(raw, shape, may_be_free=table in ("parameters", "states"))
         bounds = list(families.each(indices))
         if isinstance(raw, Mapping) and {"file", "values"} & set(raw):
-            values = _values(raw, axes, self.origin)
-            notes = {name: item for name, item in raw.items() if name not in ("values", *FILE_KEYS)}
+            # A series has been put in the order of the groups already.
+            matcher = Matcher(axes, {} if table == "series" else self.listings, _fill(raw))
+            values = _values(raw, matcher, self.origin)
+            warn_of(matcher.notes, self.origin, place)
+            read = ("values", "fill", *FILE_KEYS)
+            notes = {name: item for name, item in raw.items() if name not in read}
             items = [_noted(value, notes) for value in values]
             data = _data({"values": nested(values, shape), **notes})
         else:
@@ -140,15 +152,25 @@ def _as_values(raw: Any, shape: list[int], may_be_free: bool) -> Any:
     return raw
 
 
-def _values(raw: Mapping[str, Any], axes: Axes, origin: Origin) -> list[Any]:
+def _fill(raw: Mapping[str, Any]) -> float | None:
+    fill = raw.get("fill")
+    if fill is None:
+        return None
+    if isinstance(fill, bool) or not (isinstance(fill, numbers.Real) and math.isfinite(fill)):
+        raise FormulaError("`fill` is the value of the members that are absent. Write fill = 0.")
+    return float(fill)
+
+
+def _values(raw: Mapping[str, Any], matcher: Matcher, origin: Origin) -> list[Any]:
     if "file" not in raw:
-        check_keys(raw, ("values", *NOTES, "every"))
-        return from_memory(raw["values"], axes)
+        check_keys(raw, ("values", "fill", *NOTES, "every"))
+        with reading():
+            return from_memory(raw["values"], matcher)
     from ocp.model.groups.files import from_file
 
-    check_keys(raw, (*FILE_KEYS, *NOTES, "every"))
+    check_keys(raw, (*FILE_KEYS, "fill", *NOTES, "every"))
     with reading():
-        return from_file(Source(raw, origin.folder), axes)
+        return from_file(Source(raw, origin.folder), matcher)
 
 
 def _noted(value: Any, notes: Mapping[str, Any]) -> Any:

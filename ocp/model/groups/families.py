@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import itertools
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
+from ocp.datafiles.labels import as_code
 from ocp.errors import suggest
 from ocp.formulas.formula import FormulaError
 from ocp.formulas.parser import plain_signs
@@ -58,12 +60,20 @@ class Group:
     def _positions(self) -> dict[str, int]:
         return {spelling(label): i for i, label in enumerate(self.labels)}
 
+    @cached_property
+    def _codes(self) -> dict[str, int]:
+        """Without those, such as 01 and 1, that only their zeros tell apart."""
+        codes = [as_code(spelling(label)) for label in self.labels]
+        counts = Counter(codes)
+        return {code: i for i, code in enumerate(codes) if counts[code] == 1}
+
     def __len__(self) -> int:
         return len(self.labels)
 
     def find(self, label: str) -> int | None:
-        """The position of a label, however it is spelt."""
-        return self._positions.get(spelling(label))
+        """The position of a label, however it is spelt, and with or without leading zeros."""
+        found = self._positions.get(spelt := spelling(label))
+        return self._codes.get(as_code(spelt)) if found is None and spelt[:1].isdigit() else found
 
     def pick(self, subscript: str) -> int | None:
         """The position of a label, or of a number from 1 where no label could be taken for one."""

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from ocp.errors import ModelError, suggest
 from ocp.formulas.formula import FormulaError
+from ocp.model.origin import Origin, Place
 
 if TYPE_CHECKING:
     from ocp.datafiles.tables import DataTable
@@ -99,6 +100,12 @@ def reading() -> Iterator[None]:
         yield
     except ModelError as error:
         raise FormulaError(in_keys(str(error))) from None
+
+
+def warn_of(notes: Iterable[str], origin: Origin, place: Place) -> None:
+    """Show the notes of the reader as warnings about the entry that names the file."""
+    for note in dict.fromkeys(notes):
+        origin.warn(place, in_keys(note))
 
 
 def in_keys(message: str) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 
 from ocp.model.entry import Entry
 from ocp.model.groups.expansion import Statement
+from ocp.model.groups.listings import Listings
 from ocp.model.origin import Place
 
 
@@ -15,11 +16,13 @@ from ocp.model.origin import Place
 class Written:
     """For each table, the statement behind each member and the entry that it gave.
 
-    A member whose entry has been replaced since no longer follows its statement.
+    A member whose entry has been replaced since no longer follows its statement. The `listings`
+    have what the model's data showed of its groups, against which later data are matched.
     """
 
     members: dict[Place, dict[str, tuple[Statement, Entry]]] = field(default_factory=dict)
     flows: dict[str, Statement] = field(default_factory=dict)
+    listings: Listings = field(default_factory=dict)
 
     def statement(self, place: Place, name: str, entry: Entry) -> Statement | None:
         """The statement that `entry` follows, if any."""

@@ -18,9 +18,12 @@ from ocp.model.groups.declaring import declare, read_groups
 from ocp.model.groups.expansion import MAX_NAMES, Expanded, Expander
 from ocp.model.groups.families import Families, Names, member_name, split_name
 from ocp.model.groups.formulas import check_size
+from ocp.model.groups.listings import indices_in_order
+from ocp.model.groups.matching import Matcher
 from ocp.model.groups.written import Written
 from ocp.model.origin import Origin, Place, key_name
 from ocp.model.reading.doubts import doubt_about
+from ocp.model.reading.reciprocity import doubt_reciprocity
 from ocp.model.tables import (
     NAMING,
     TABLES,
@@ -54,7 +57,9 @@ _EXAMPLES = {
 
 def read(raw: Mapping[str, Any], origin: Origin) -> Tables:
     """Check and parse the tables of a file or of `Problem(...)`."""
-    return _Reader(raw, origin).tables()
+    tables = _Reader(raw, origin).tables()
+    doubt_reciprocity(tables, tables.families.indices, origin)
+    return tables
 
 
 class _Reader:
@@ -68,10 +73,11 @@ class _Reader:
                 raise origin.error(
                     (table,), "this table is missing or empty. Add it; `ocp new` writes an example."
                 )
-        groups = read_groups(self.table(self.raw.get("groups", {}), ("groups",)), origin)
+        indices = self.table(self.raw.get("groups", {}), ("groups",))
+        groups, listings = read_groups(indices, indices_in_order(self.raw, indices), origin)
         keys = [(t, key) for t in NAMING for key in self.table(self.raw.get(t, {}), (t,))]
         self.names = Names({}, declare(keys, Families(groups), origin))
-        self.written, self.expanded = Written(), dict[Place, Expanded]()
+        self.written, self.expanded = Written(listings=listings), dict[Place, Expanded]()
         for table in NAMING[:-1]:
             self.introduce_all(table)
         # The dates of a series need the horizon, which may use parameters.
@@ -134,10 +140,10 @@ class _Reader:
         return table
 
     def expander(self) -> Expander:
-        return Expander(self.names.families, self.origin, self.inline_series)
+        return Expander(self.names.families, self.origin, self.inline_series, self.written.listings)
 
-    def inline_series(self, raw: Any, place: Place, axes: Any) -> Any:
-        return self.series_files.inline(raw, place, axes)
+    def inline_series(self, raw: Any, place: Place, matcher: Matcher | None = None) -> Any:
+        return self.series_files.inline(raw, place, matcher)
 
     def scalars(
         self,
@@ -168,7 +174,7 @@ class _Reader:
             table, base = self.names.get(place[-1], "time"), Entry()
         with self.origin.at(*place):
             if table == "series":
-                raw = self.inline_series(raw, place, {})
+                raw = self.inline_series(raw, place)
             entry = read_in("start" if place == ("time", "start") else table, raw, self.names, base)
         if (doubt := doubt_about(entry, raw, self.names)) and doubt not in self.doubts:
             self.doubts.add(doubt)
