@@ -11,7 +11,6 @@ from functools import partial
 
 import numpy as np
 
-from ocp.direct.delays.additions import refuse_with_delays
 from ocp.direct.run import SCHEMES
 from ocp.direct.solver import solve_direct
 from ocp.direct.timing.search import solve_free_times
@@ -20,6 +19,7 @@ from ocp.indirect.solver import NAMES, obstacle, obstacle_on, solve_indirect
 from ocp.model.events.switching import has_free_times, refuse_free_jumps
 from ocp.model.features import refuse_features
 from ocp.model.problem import Problem
+from ocp.numerics.batch import used
 from ocp.numerics.signals import signals_passed_on
 from ocp.optimality.troughs import foreseen_pools, missed_pools, spared_pools, with_tail_costates
 from ocp.rewriting.bolza import StandardForm
@@ -111,8 +111,23 @@ def check_request(
             "the model has no objective, so it can be simulated but not solved. "
             'Add [objective] with minimize = "integral(...)".',
         )
-    refuse_with_delays(problem, method)
+    _refuse_with_delays(problem, method)
     refuse_free_jumps(problem.equations)
+
+
+def _refuse_with_delays(problem: Problem, method: str) -> None:
+    """Raise a `ModelError` for what cannot be solved together with delays."""
+    e = problem.equations
+    if e.delays and problem.numbers.levelled and used(e.end, e.w).any():
+        raise problem.origin.error(
+            (),
+            "a free final time does not apply to a model with both delays and levels. "
+            "Fix it, and scan its values.",
+        )
+    if e.delays and method != "collocation":
+        raise ModelError(
+            f"The method {method} does not apply to a model with delays. Use collocation."
+        )
 
 
 def _solve(

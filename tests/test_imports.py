@@ -1,9 +1,11 @@
 """What import-linter's layers leave open: imports within a part, and of the package's front."""
 
 import ast
+import re
 from functools import cache
 from graphlib import TopologicalSorter
 
+import pytest
 from support import ROOT
 
 
@@ -35,3 +37,9 @@ def test_no_modules_import_each_other():
 def test_only_the_command_line_imports_the_public_names():
     parts = {name.split(".")[1] for name, used in imports().items() if "ocp" in used}
     assert parts == {"cli"}
+
+
+@pytest.mark.parametrize("part", ["direct", "indirect", "optimality"])
+def test_no_solver_reads_the_users_problem(part):
+    for path in (ROOT / "ocp" / part).rglob("*.py"):
+        assert not re.search(r"form\.source|ocp\.model\.(problem|tables)", path.read_text()), path

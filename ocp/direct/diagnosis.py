@@ -17,7 +17,7 @@ from ocp.optimality.sizes import sizes_of
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.corners import CORNERS
 from ocp.rewriting.trajectory import Extremal, Trajectory
-from ocp.solution.simulation import simulate
+from ocp.solution.simulation import simulate_policy
 
 _S = chebyshev(6)
 _MET = 1e-6  # a relative defect below this is no fault of an equation
@@ -248,8 +248,13 @@ def _undefined_at_end(form: StandardForm, trajectory: Trajectory) -> str | None:
 
 
 def _lost(form: StandardForm, failures: list[Failure]) -> str:
+    numbers = form.numbers
+
+    def off(t: Array) -> Array:
+        return np.tile(numbers.off, (len(t), 1))
+
     try:
-        simulate(form.source, tol=_SIMULATION_TOL)
+        simulate_policy(form, off, numbers.inputs, np.empty(0), _SIMULATION_TOL)
     except SolveError as error:
         return f"No optimum was found, and a simulation with the controls off fails too. {error}"
     closest = min(

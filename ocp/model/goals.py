@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import casadi as ca
 
@@ -13,12 +13,16 @@ from ocp.model.origin import Origin
 from ocp.model.tables import Tables, check_names
 from ocp.numerics.batch import column, used
 
+# Why a constraint is there: the model states it, or a rewrite holds an expression under the level
+# of a peak, a slack above a side of its corner, or two events in their order.
+Kind = Literal["stated", "peak", "corner", "order"]
+
 
 @dataclass(frozen=True, eq=False)
 class Inequality:
     """`excess` = sign·(expression - limit) is at most 0, or exactly 0 for an `equality`.
 
-    `name` is its constraint's. One that a rewrite adds for its own ends is `auxiliary`.
+    `name` is that of the constraint, or of the objective, from which it comes.
     """
 
     name: str
@@ -26,7 +30,12 @@ class Inequality:
     limit: ca.SX
     sign: float
     equality: bool = False
-    auxiliary: bool = False
+    kind: Kind = "stated"
+
+    @property
+    def auxiliary(self) -> bool:
+        """Whether a rewrite added it, so that the user does not know of it."""
+        return self.kind != "stated"
 
 
 class Total(NamedTuple):

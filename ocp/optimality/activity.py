@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -112,8 +113,13 @@ def _widened(excess: Array, low: int, high: int) -> tuple[int, int]:
     return int(first), int(np.searchsorted(stretch, stretch[high], side="right")) - 1
 
 
-def constraint_reports(form: StandardForm, trajectory: Trajectory, tol: float) -> Named[Constraint]:
-    """A report on each constraint. Solvers leave the multiplier of a slack one at exactly 0."""
+def constraint_reports(
+    form: StandardForm, trajectory: Trajectory, tol: float, order: Iterable[str]
+) -> Named[Constraint]:
+    """A report on each constraint, those of `order` first.
+
+    Solvers leave the multiplier of a constraint that does not bind at exactly 0.
+    """
     bolza, multipliers = form.bolza, trajectory.multipliers
     if multipliers is None or not (bolza.path_constraints or bolza.end_constraints):
         return Named()
@@ -121,7 +127,7 @@ def constraint_reports(form: StandardForm, trajectory: Trajectory, tol: float) -
     spans = contacts(form, trajectory, tol) + [[] for _ in bolza.end_constraints]
     sides = list(zip(bolza.constraints, values, spans, strict=True))
     reports = {}
-    for name in dict.fromkeys([*form.source.tables.constraints, *(c.name for c, _, _ in sides)]):
+    for name in dict.fromkeys([*order, *(c.name for c, _, _ in sides)]):
         own = [(c, value) for c, value, _ in sides if c.name == name and not c.auxiliary]
         if own:
             active = any(c.equality or value != 0 for c, value in own)

@@ -92,7 +92,7 @@ def constraint_excesses(
     form: StandardForm, trajectory: Trajectory, tol: float = 1.0
 ) -> dict[str, float]:
     """By how much each constraint is missed, relatively, the worst first."""
-    if not form.source.tables.constraints:
+    if not form.bolza.stated_constraints:
         return {}
     bolza, trajectory = form.bolza, with_true_peaks(form, trajectory)
     sizes = sizes_of(form, trajectory)

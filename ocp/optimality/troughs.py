@@ -5,13 +5,12 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import replace
 
-import casadi as ca
 import numpy as np
 
 from ocp.model.events.pulses import with_pulses
 from ocp.model.events.switching import formula_switches
 from ocp.model.numbers import within
-from ocp.numerics.batch import Array, call, column, merged
+from ocp.numerics.batch import Array, call, merged
 from ocp.numerics.curve import Curve, chebyshev, flat
 from ocp.numerics.ode import SMALLEST, IntegrationFailed
 from ocp.optimality.adjoint import costates_from_end
@@ -19,7 +18,7 @@ from ocp.optimality.integration import integrate
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.delays.ties import with_advanced
 from ocp.rewriting.offsets import seed
-from ocp.rewriting.siphons import Siphon, only_drains, siphons, trial_points
+from ocp.rewriting.siphons import Siphon, can_be_emptied, only_drains, siphons
 from ocp.rewriting.trajectory import Pool, Trajectory
 
 # States are computed to 1e-4 of their peaks by default, and near the breaks to far less. That
@@ -164,18 +163,7 @@ def _seeded(form: StandardForm) -> list[Siphon]:
     initial = np.fmin(form.numbers.initial, call(form.equations.constants, lowest)[0])
     seeded = [s for s in siphons(form) if initial[list(s)].min() >= 0]
     seeded = [s for s in seeded if initial[list(s)].any() or seed(form, s)]
-    return [siphon for siphon in seeded if not _emptied(form, siphon)]
-
-
-def _emptied(form: StandardForm, siphon: Siphon) -> bool:
-    """Whether an impulse, at either end of its range, can leave nothing of it."""
-    impulses = form.source.equations.impulses
-    if not impulses:
-        return False
-    e, (t, x, u, _) = form.source.equations, trial_points(form)
-    totals = e.batch(column(ca.sum1((e.x + one.jump)[list(siphon)]) for one in impulses))
-    extremes = (form.source.numbers.inputs_at(share) for share in (0.0, 1.0))
-    return any((totals(t, x, u[:, : len(e.controls)], p)[0] <= 0).any() for p in extremes)
+    return [siphon for siphon in seeded if not can_be_emptied(form, siphon)]
 
 
 def _total(x: Array, siphon: Siphon) -> Array:

@@ -9,6 +9,7 @@ the state (see `resets`).
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -20,14 +21,16 @@ from ocp.model.equations import Equations
 from ocp.model.goals import Inequality
 from ocp.model.numbers import Numbers
 from ocp.model.problem import Problem
-from ocp.numerics.batch import Array, Batch, column
-
-CORNER = "a corner of max, min or abs"  # the name of the two constraints on a slack
+from ocp.numerics.batch import Array, Batch, column, used
 
 
 @dataclass(frozen=True, eq=False)
 class Bolza:
-    """`sense` is 1 for a minimised objective and -1 for a maximised one."""
+    """The expressions. `sense` is 1 for a minimised objective and -1 for a maximised one.
+
+    A control has one of three roles: a decision, a delayed value (`equations.delayed`), or the
+    slack of a corner (`slack_controls`). Each constraint says of what `kind` it is.
+    """
 
     equations: Equations
     sense: float
@@ -40,7 +43,8 @@ class Bolza:
     end_constraints: tuple[Inequality, ...]
     logarithms: tuple[int, ...] = ()  # the states that are logarithms
     singular_start: bool = False  # whether a state starts at 0 under a root
-    # For each of the last controls, which are the slacks of corners, the two sides that it bounds.
+    slack_controls: ca.SX = field(default_factory=lambda: column([]))
+    # For each of those, the two sides of its corner, above both of which it is held.
     slack_sides: ca.SX = field(default_factory=lambda: column([]))
     # (x, the sum of the impulses' jumps) -> x after them, where that is not simply the sum.
     landing: ca.Function | None = None
@@ -50,8 +54,7 @@ class Bolza:
     @cached_property
     def slacks(self) -> NDArray[np.bool_]:
         """Whether each control is the slack of a corner."""
-        count = len(self.equations.controls)
-        return np.arange(count) >= count - self.slack_sides.numel() // 2
+        return used(self.equations.u, self.slack_controls)
 
     @cached_property
     def unit_sized(self) -> NDArray[np.bool_]:
@@ -62,6 +65,11 @@ class Bolza:
     def constraints(self) -> tuple[Inequality, ...]:
         """The path constraints, and then the end constraints."""
         return (*self.path_constraints, *self.end_constraints)
+
+    @property
+    def stated_constraints(self) -> tuple[Inequality, ...]:
+        """Those that the model states, as against those that rewrites add."""
+        return tuple(c for c in self.constraints if not c.auxiliary)
 
     @cached_property
     def path_equalities(self) -> NDArray[np.bool_]:
@@ -103,7 +111,9 @@ class Bolza:
     @cached_property
     def corner_pairs(self) -> NDArray[np.int64]:
         """(slacks, 2): the path constraints that hold each slack above its sides."""
-        own = [i for i, constraint in enumerate(self.path_constraints) if constraint.name == CORNER]
+        own = [
+            i for i, constraint in enumerate(self.path_constraints) if constraint.kind == "corner"
+        ]
         return np.array(own, dtype=np.int64).reshape(-1, 2)
 
     @cached_property
@@ -138,11 +148,17 @@ class Bolza:
 
 @dataclass(frozen=True, eq=False)
 class StandardForm:
-    """What a solver takes: a graph and its numbers. `source` is the problem that the user wrote."""
+    """What a solver takes: the expressions, their numbers, and what the model offers as a guess.
+
+    `source` is the problem that the user wrote. Rewrites and results read it, and no solver does.
+    """
 
     bolza: Bolza
     numbers: Numbers
     source: Problem
+    # For some states and controls, a guess in t and p.
+    guessed_curves: Mapping[str, ca.SX] = field(default_factory=dict)
+    guessed_inputs: frozenset[str] = frozenset()  # the free inputs whose first value the user chose
 
     @property
     def equations(self) -> Equations:

@@ -20,7 +20,7 @@ from ocp.numerics.batch import Array, Batch, column, used
 from ocp.numerics.cache import built_once
 from ocp.numerics.curve import Curve, chebyshev
 from ocp.numerics.graph import rebuilt
-from ocp.rewriting.bolza import CORNER, Bolza, StandardForm
+from ocp.rewriting.bolza import Bolza, StandardForm
 from ocp.rewriting.editing import (
     with_equations,
     with_free_inputs,
@@ -32,6 +32,7 @@ from ocp.rewriting.siphons import trial_points
 from ocp.rewriting.trajectory import Multipliers, Trajectory
 
 CORNERS = (ca.OP_FMAX, ca.OP_FMIN, ca.OP_FABS)
+_NAME = "a corner of max, min or abs"  # of the two constraints on a slack
 
 
 class _Corner(NamedTuple):
@@ -221,7 +222,7 @@ def _rewritten(original: Bolza, convex: tuple[int, ...]) -> Bolza:
     def above_sides(chosen: list[_Corner]) -> tuple[Inequality, ...]:
         excesses = [_without_slacks(c.sides, others) - c.slack for c in chosen]
         pairs = [excess[i] for excess in excesses for i in (0, 1)]
-        return tuple(Inequality(CORNER, side, ca.SX(0), 1.0, auxiliary=True) for side in pairs)
+        return tuple(Inequality(_NAME, side, ca.SX(0), 1.0, kind="corner") for side in pairs)
 
     bolza = with_equations(
         with_free_inputs(bolza, [corner.slack for corner in once]),
@@ -232,5 +233,6 @@ def _rewritten(original: Bolza, convex: tuple[int, ...]) -> Bolza:
         bolza,
         path_constraints=bolza.path_constraints + above_sides(in_time),
         end_constraints=bolza.end_constraints + above_sides(once),
+        slack_controls=column(corner.slack for corner in in_time),
         slack_sides=_without_slacks(column(corner.sides for corner in in_time), corners),
     )

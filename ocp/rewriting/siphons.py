@@ -6,10 +6,11 @@ magnitude and then grow back from itself, so only these need a relative accuracy
 
 from __future__ import annotations
 
+import casadi as ca
 import numpy as np
 
 from ocp.model.numbers import within
-from ocp.numerics.batch import Array, cleaned
+from ocp.numerics.batch import Array, cleaned, column
 from ocp.numerics.cache import built_once
 from ocp.numerics.curve import flat
 from ocp.rewriting.bolza import StandardForm
@@ -96,6 +97,17 @@ def only_drains(form: StandardForm, siphon: Siphon, runs: list[Array]) -> bool:
     extremes = (within(numbers.lower, numbers.upper, share) for share in (0.0, 1.0))
     rates = (form.equations.rates(t, x, u, numbers.inputs)[0][:, siphon] for u in extremes)
     return all((rate <= 0).all() for rate in rates)
+
+
+def can_be_emptied(form: StandardForm, siphon: Siphon) -> bool:
+    """Whether an impulse, at either end of its range, can leave nothing of it."""
+    impulses = form.source.equations.impulses
+    if not impulses:
+        return False
+    e, (t, x, u, _) = form.source.equations, trial_points(form)
+    totals = e.batch(column(ca.sum1((e.x + one.jump)[list(siphon)]) for one in impulses))
+    extremes = (form.source.numbers.inputs_at(share) for share in (0.0, 1.0))
+    return any((totals(t, x, u[:, : len(e.controls)], p)[0] <= 0).any() for p in extremes)
 
 
 def _delayed(form: StandardForm, factors: Array) -> Array:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ocp.model.entry import as_formula
+from ocp.model.equations import END
 from ocp.model.problem import Problem
 from ocp.numerics.batch import column
 from ocp.numerics.cache import built_once, stored
@@ -27,7 +29,21 @@ def standard_form(problem: Problem) -> StandardForm:
         return bolza
 
     shape = impulses.outermost(problem), levels.compared(problem)
-    return StandardForm(stored(problem.goals, Bolza, shape, rewritten), problem.numbers, problem)
+    bolza = stored(problem.goals, Bolza, shape, rewritten)
+    return StandardForm(bolza, problem.numbers, problem, *_guesses(problem))
+
+
+def _guesses(problem: Problem) -> tuple[dict[str, ca.SX], frozenset[str]]:
+    """The table `[guess]`: its formulas in time, and the free inputs that it names."""
+    e, given = problem.equations, problem.tables.guess
+    curves = {
+        name: as_formula(entry.bounds[0]).evaluate(e.scope)
+        for name, entry in given.items()
+        if name in e.states or name in e.controls
+    }
+    keys = {name: name for name in e.free} | {END: "end"}
+    keys |= {name: occurrence.name for name, occurrence in e.sizes.items()}
+    return curves, frozenset(name for name in e.free if keys[name] in given)
 
 
 def stated_form(problem: Problem) -> Bolza:

@@ -137,7 +137,7 @@ class Stepper:
         self._peaks = [e.inputs.index(name) for name in e.peaks]
         self._inputs = reference.inputs.copy()
         self._inputs[self._peaks] = 0.0  # so that the highest of a peak's constraint is the peak
-        self._of_peaks = np.array([c.auxiliary for c in bolza.path_constraints], dtype=bool)
+        self._of_peaks = np.array([c.kind == "peak" for c in bolza.path_constraints], dtype=bool)
         sources = enumerate((source_positions(bolza) - len(e.states)).tolist())
         self._delayed_levels = [(k, i) for k, i in sources if i in choices.of]
 

@@ -34,7 +34,7 @@ Attempt = tuple[Extremal | None, int]  # the optimum, if one was found, and the 
 
 def other_controls(form: StandardForm) -> tuple[int, ...]:
     """The controls that the optimiser chooses, and that have no levels."""
-    movable = np.flatnonzero(form.numbers.movable[: len(form.source.controls)]).tolist()
+    movable = np.flatnonzero(form.numbers.movable).tolist()
     return tuple(i for i in movable if i not in form.numbers.levelled)
 
 

@@ -200,7 +200,9 @@ class Solution(Result, ByName):
     @cached_property
     def constraints(self) -> Named[Constraint]:
         """Whether and when each constraint is active, and its multiplier."""
-        return constraint_reports(self.form, self.trajectory, self.tol)
+        return constraint_reports(
+            self.form, self.trajectory, self.tol, self.problem.tables.constraints
+        )
 
     @cached_property
     def arcs(self) -> Named[tuple[Arc, ...]]:

@@ -1,4 +1,4 @@
-"""What delays add to a direct solve: more kinks, a check of the ties, and some limits."""
+"""What delays add to a direct solve: more kinks, and a check of the delayed values."""
 
 from __future__ import annotations
 
@@ -6,9 +6,7 @@ import numpy as np
 
 from ocp.direct.transcription.assembly import Iterate
 from ocp.direct.transcription.mesh import MOVING
-from ocp.errors import ModelError
-from ocp.model.problem import Problem
-from ocp.numerics.batch import Array, merged, used
+from ocp.numerics.batch import Array, merged
 from ocp.numerics.curve import owners
 from ocp.numerics.ode import IntegrationFailed
 from ocp.optimality.conditions import Replay, replay
@@ -47,18 +45,3 @@ def replay_tied(form: StandardForm, trajectory: Trajectory, sizes: Sizes, tol: f
     return Replay(
         costs, np.maximum(np.maximum.reduceat(errors, firsts), abs(misses)), misses, gains
     )
-
-
-def refuse_with_delays(problem: Problem, method: str) -> None:
-    """Raise a `ModelError` for what cannot be solved together with delays."""
-    e = problem.equations
-    if e.delays and problem.numbers.levelled and used(e.end, e.w).any():
-        raise problem.origin.error(
-            (),
-            "a free final time does not apply to a model with both delays and levels. "
-            "Fix it, and scan its values.",
-        )
-    if e.delays and method != "collocation":
-        raise ModelError(
-            f"The method {method} does not apply to a model with delays. Use collocation."
-        )

@@ -9,9 +9,9 @@ import numpy as np
 
 from ocp.direct.transcription.mesh import graded
 from ocp.model.events.pulses import with_pulses
-from ocp.model.events.switching import between, has_free_times, impulse_times
+from ocp.model.events.switching import between, impulse_times
 from ocp.model.numbers import CENTRE, within
-from ocp.numerics.batch import Array, call, used
+from ocp.numerics.batch import Array, Batch, call, used
 from ocp.numerics.curve import Curve, chebyshev, subdivide, times_in
 from ocp.numerics.ode import IntegrationFailed
 from ocp.optimality.conditions import ENDLESS, best_controls, end_excess
@@ -22,7 +22,7 @@ from ocp.rewriting.corners import with_tight_slacks
 from ocp.rewriting.delays.ties import with_delayed
 from ocp.rewriting.goals.peaks import with_true_peaks
 from ocp.rewriting.trajectory import Trajectory, peaks_of
-from ocp.solution.simulation import in_time, sample_policy
+from ocp.solution.simulation import sample_policy
 
 _NODES = chebyshev(6)
 _CHECKS = np.array([0.2, 0.5, 0.8])
@@ -56,8 +56,8 @@ def simulated(
     equations, numbers = form.equations, form.numbers
     inputs = _off_centre(form) if inputs is None else inputs
     given = {
-        name: in_time(equations, entry.formula, inputs)
-        for name, entry in form.source.tables.guess.items()
+        name: Batch("guess", [equations.t, equations.p], [curve])
+        for name, curve in form.guessed_curves.items()
         if name in equations.states or (hints and name in equations.controls)
     }
     initial, (start, end), _ = call(equations.constants, inputs)
@@ -68,7 +68,7 @@ def simulated(
 
     def overlay(values: Array, t: Array, names: tuple[str, ...]) -> Array:
         for name in given.keys() & names:
-            values[..., names.index(name)] = given[name](t.ravel()).reshape(t.shape)
+            values[..., names.index(name)] = given[name](t.ravel(), inputs)[0].reshape(t.shape)
         return values
 
     def policy(t: Array) -> Array:
@@ -98,7 +98,9 @@ def _off_centre(form: StandardForm) -> Array:
     """The inputs, with the free ones moved a little: their start may be a maximum, or a saddle."""
     numbers, free = form.numbers, form.equations.free_index
     inputs, lower, upper = numbers.inputs.copy(), numbers.input_lower, numbers.input_upper
-    if free and not has_free_times(form.source.equations):  # those have a search of their own
+    if free and all(
+        c.kind != "order" for c in form.bolza.end_constraints
+    ):  # those have a search of their own
         reach = np.minimum(upper - lower, np.where(inputs == 0, 1.0, np.abs(inputs)))
         inputs[free] += reach[free] * _nudges(len(free) + 1)[1:]
     return np.minimum(inputs, upper)
@@ -151,7 +153,7 @@ def resolved(
         nearby = np.maximum(nearby, _DEPTH * positive(nearby.max(axis=0)))
         nearby[:, form.bolza.unit_sized] = 1.0
         coarse = (_drift(form, guess) / nearby).max(axis=1) > _RESOLVED
-        if not coarse.any() or len(shares) > _MOST_BREAKS or form.source.tables.guess:
+        if not coarse.any() or len(shares) > _MOST_BREAKS or form.guessed_curves:
             break
         shares = subdivide((guess.breaks - guess.breaks[0]) / np.ptp(guess.breaks), 1 + coarse)
     return guess

@@ -45,8 +45,7 @@ def ranges(form: StandardForm) -> tuple[Array, Array]:
 def placed(form: StandardForm, shares: Array) -> Array:
     """Inputs with the free times at `shares` of their ranges, and impulses of middling size."""
     timing, numbers = gaps_of(form.bolza).inputs, form.numbers
-    guessed = form.source.tables.guess
-    sizes = [name for name, one in form.equations.sizes.items() if one.name not in guessed]
+    sizes = [name for name in form.equations.sizes if name not in form.guessed_inputs]
     inputs = np.where(
         np.isin(form.equations.inputs, sizes), numbers.inputs_at(CENTRE), numbers.inputs
     )
@@ -76,7 +75,7 @@ def promising(form: StandardForm) -> list[Array]:
     chosen = chosen[: min(_DIPS_FOR_EACH * len(timing), _MOST_DIPS)]
     if form.numbers.movable.any() or len(e.free) > len(timing) + len(e.peaks):
         chosen += list(_spread(_SPREAD + len(timing) - 1, len(timing)))
-    guessed = any(e.inputs[i] in form.source.tables.guess for i in timing)
+    guessed = any(e.inputs[i] in form.guessed_inputs for i in timing)
     return [form.numbers.inputs] * guessed + [placed(form, row) for row in chosen]
 
 

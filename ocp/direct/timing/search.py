@@ -198,7 +198,7 @@ class _Search:
     def recover(self, places: list[Array], tol: float) -> _Found:
         """Where every start has failed, insist on the place that comes nearest to feasible."""
         nearest = []
-        for inputs in places if self.form.source.tables.constraints else ():
+        for inputs in places if self.form.bolza.stated_constraints else ():
             nearest.append(self._towards_feasible(inputs))
             if nearest[-1][0] < NEGLIGIBLE:
                 break

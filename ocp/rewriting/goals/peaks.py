@@ -23,7 +23,7 @@ def apply(bolza: Bolza, problem: Problem) -> Bolza:
     path = list(bolza.path_constraints)
     # Each goes before the constraint that holds it: saved multipliers are in that order.
     for level, inner, name, position, _ in reversed(problem.goals.peaks):
-        path.insert(position, Inequality(name, inner - level, level, 1.0, auxiliary=True))
+        path.insert(position, Inequality(name, inner - level, level, 1.0, kind="peak"))
     return replace(bolza, path_constraints=tuple(path))
 
 
@@ -40,6 +40,6 @@ def with_true_peaks(form: StandardForm, trajectory: Trajectory) -> Trajectory:
     excess = np.nan_to_num(excess)
     inputs = trajectory.inputs.copy()
     first = form.equations.inputs.index(form.equations.peaks[0])
-    highest = excess[:, [c.auxiliary for c in bolza.path_constraints]].max(axis=0)
-    inputs[first : first + count] += highest[:count]
+    highest = excess[:, [c.kind == "peak" for c in bolza.path_constraints]].max(axis=0)
+    inputs[first : first + count] += highest
     return replace(trajectory, inputs=inputs)

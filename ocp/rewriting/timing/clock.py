@@ -197,7 +197,7 @@ def _rewritten(bolza: Bolza, layout: _Layout) -> tuple[Bolza, Batch]:
         fixed=column([e.fixed, added]),
     )
     in_order = tuple(
-        Inequality(_NAME, least[k] + moved[a] - moved[b], ca.SX(0), 1.0, auxiliary=True)
+        Inequality(_NAME, least[k] + moved[a] - moved[b], ca.SX(0), 1.0, kind="order")
         for k, (a, b) in enumerate(layout.pairs)
     )
     bolza = replace(bolza, end_constraints=bolza.end_constraints + in_order)
