@@ -199,13 +199,13 @@ def _written_words(problem: Problem, name: str, rate: float) -> str:
     e = problem.equations
     with problem.origin.at("economics", name):
         formula = problem.tables.economics[name].formula
-        totals = dict.fromkeys(AGGREGATES, lambda _: ca.SX.sym("total"))
+        totals = dict.fromkeys(AGGREGATES, lambda *_: ca.SX.sym("total"))
         if used(e.expression(formula, {**CASADI, **totals}), ca.vertcat(e.t, e.x, e.u)).any():
             raise FormulaError(
                 f"the {name} varies in time, but must be one number. "
                 "Put each varying term in integral(...), final(...) or peak(...)."
             )
-    outside = rate and any(step[0] in ("final", "peak") for step in formula.steps)
+    outside = rate and any(step[0] in ("final", "peak", "at") for step in formula.steps)
     return f"{formula}" + " (final and peak values are not discounted)" * bool(outside)
 
 

@@ -63,10 +63,10 @@ class Observer:
         outputs = []
         for name, formula in formulas.items():
             with Origin(f"The formula for '{name}'").at():
-                if any(step[0] in ("initial", "final", "peak") for step in formula.steps):
+                if any(step[0] in ("initial", "final", "peak", "at") for step in formula.steps):
                     raise FormulaError(
-                        "initial, final and peak have no value for a row. Use the model's names, "
-                        "and integral(...) for a total over each reporting interval."
+                        "initial, final, peak and at have no value for a row. Use the model's "
+                        "names, and integral(...) for a total over each reporting interval."
                     )
                 outputs.append(e.expression(formula, {**e.operations, "integral": total}))
         off = column([*_off(problem, e), e.delayed])

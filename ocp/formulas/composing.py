@@ -49,11 +49,22 @@ def part_of(formula: Formula, position: int) -> Formula:
 def with_totals(formula: Formula, replace: Callable[[str, Formula], Formula | None]) -> Formula:
     """The formula with `replace(kind, h)` for each of integral(h), peak(h) and their like.
 
-    Where that gives None, the total stays.
+    Where that gives None, the total stays. So does at(h, time), which `with_dated` replaces.
     """
 
     def replacement(step: Step) -> Formula | None:
-        return replace(step[0], part_of(formula, step[1])) if step[0] in AGGREGATES else None
+        of_horizon = step[0] in AGGREGATES and step[0] != "at"
+        return replace(step[0], part_of(formula, step[1])) if of_horizon else None
+
+    whole = _spliced(formula, replacement)
+    return part_of(whole, len(whole.steps) - 1)
+
+
+def with_dated(formula: Formula, replace: Callable[[Formula, Formula], Formula]) -> Formula:
+    """The formula with `replace(h, time)` for each at(h, time)."""
+
+    def replacement(step: Step) -> Formula | None:
+        return replace(*(part_of(formula, i) for i in step[1:])) if step[0] == "at" else None
 
     whole = _spliced(formula, replacement)
     return part_of(whole, len(whole.steps) - 1)

@@ -20,7 +20,7 @@ Step = tuple[Any, ...]
 Operations = Mapping[str, Callable[..., Any]]
 
 CONSTANTS = {"pi": math.pi, "π": math.pi}
-AGGREGATES = ("integral", "initial", "final", "peak")
+AGGREGATES = ("integral", "initial", "final", "peak", "at")
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _UNARY = (
     *("exp", "log", "sqrt", "floor", "ceil"),
@@ -31,7 +31,7 @@ _TRACED = ("sign", "erf", "erfinv", "log1p", "expm1", "asinh", "acosh", "atanh")
 
 FUNCTIONS = {
     **dict.fromkeys((*_UNARY, "abs", *AGGREGATES), 1),
-    **{"atan2": 2, "min": 2, "max": 2, "if": 3},
+    **{"at": 2, "atan2": 2, "min": 2, "max": 2, "if": 3},
 }
 ARITY = {
     **FUNCTIONS,

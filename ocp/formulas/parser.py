@@ -233,6 +233,7 @@ class _Parser:
 
     def is_delayed(self, name: _Token) -> bool:
         function = name.text in FUNCTIONS or name.text in _ALIASES or name.text in _INSTEAD
+        function &= name.text != "at"  # which may name a state, and no one asks for at(t - 1, ...)
         return not function and bool(_EARLIER.match(self.text, self.token.start))
 
     def function_name(self, token: _Token) -> str:
@@ -247,6 +248,10 @@ class _Parser:
             remedy = f"For a product write {short}*(...). A delay is {short}(t - lag)."
         elif re.match(r"\((0|T|t_?f|end)\)", self.text[self.token.start :]):
             remedy = f"Write initial({short}) or final({short}); for a product, {short}*(...)."
+        elif time := re.match(r"\(([0-9.]+)\)", self.text[self.token.start :]):
+            remedy = (
+                f"For its value then write at({short}, {time[1]}); for a product, {short}*(...)."
+            )
         elif self.text.startswith("(t)", self.token.start) and name.lower() not in FUNCTIONS:
             remedy = f"For its value at time t write {short} alone; for a product, {short}*t."
         elif len(name) > 2 and (near := suggest(name, FUNCTIONS)).endswith("?"):
@@ -264,6 +269,7 @@ class _Parser:
                 token,
                 f"{name}(...) takes {FUNCTIONS[name]} argument(s), not {len(arguments)}",
                 {
+                    "at": "Give the formula and the time, as in at(I, 30).",
                     "max": "For the largest value over time write peak(...).",
                     "min": "For the smallest value over time write -peak(-(...)).",
                     "integral": "It runs over the whole horizon: give the integrand alone.",

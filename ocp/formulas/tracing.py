@@ -133,9 +133,11 @@ def refuse_late_binding(first: FunctionType, second: FunctionType) -> None:
 def _call(
     function: Callable[..., Any], names: Collection[str], arrays: Arrays, marks: Marks
 ) -> Any:
-    def mark(kind: str, inner: Any) -> Symbol:
+    def mark(kind: str, *operands: Any) -> Symbol:
+        if len(operands) != ARITY[kind]:
+            raise FormulaError(f"{kind}(...) takes {ARITY[kind]} argument(s), not {len(operands)}.")
         symbol = ca.SX.sym(kind)
-        marks[symbol.element_hash()] = (kind, scalar(inner), symbol)
+        marks[symbol.element_hash()] = (kind, ca.vcat([*map(scalar, operands)]), symbol)
         return Symbol(symbol)
 
     def argument(name: str) -> Any:
@@ -197,7 +199,8 @@ def _record(root: ca.SX, marks: Marks) -> Formula:
                 "the function calls a CasADi interpolant, integrator, solver or callback, which "
                 "a saved model cannot hold. For a table use numpy.interp or casadi.pw_const."
             )
-        operands = [marks[key][1]] if key in marks else [node.dep(i) for i in range(node.n_dep())]
+        operands = ca.vertsplit(marks[key][1]) if key in marks else []
+        operands = operands or [node.dep(i) for i in range(node.n_dep())]
         waiting = [operand for operand in operands if operand.element_hash() not in position]
         if waiting:
             pending += waiting

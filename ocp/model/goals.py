@@ -9,7 +9,7 @@ import casadi as ca
 
 from ocp.formulas.formula import COMPARISONS, Formula, FormulaError
 from ocp.model.equations import Equations
-from ocp.model.origin import Origin
+from ocp.model.origin import Origin, Place
 from ocp.model.tables import Tables, check_names
 from ocp.numerics.batch import column, used
 
@@ -48,6 +48,16 @@ class Total(NamedTuple):
     in_objective: bool
 
 
+class Dated(NamedTuple):
+    """The `symbol` that stands for `inner` at `time`, which is in p, in the goal called `name`."""
+
+    symbol: ca.SX
+    inner: ca.SX
+    time: ca.SX
+    name: str
+    place: Place
+
+
 class Goals:
     """`path` holds at all times and `ends` once. `final` is the state at the final time.
 
@@ -60,12 +70,13 @@ class Goals:
         self.final = ca.SX.sym("final", len(equations.states))
         self.integrals: list[Total] = []
         self.peaks: list[Total] = []
+        self.dated: list[Dated] = []
         self.path: list[Inequality] = []
         self.ends: list[Inequality] = []
         self.objective, self.maximised = ca.SX(0), "maximize" in tables.objective
         for key, entry in tables.objective.items():
             with origin.at("objective", key):
-                self.objective = self._objective(entry.formula)
+                self.objective = self._objective(key, entry.formula)
         for name, entry in tables.constraints.items():
             with origin.at("constraints", name):
                 self._add_constraint(name, entry.formula)
@@ -73,14 +84,16 @@ class Goals:
     def is_total(self, expression: ca.SX, peaks: bool = False) -> bool:
         """Whether the expression is known only once the whole path is."""
         symbols = [total.symbol for total in self.integrals + self.peaks * peaks]
+        symbols += [one.symbol for one in self.dated]
         return bool(used(expression, column([self.final, *symbols])).any())
 
     def _varies(self, expression: ca.SX) -> bool:
         e = self.equations
         return bool(used(expression, column([e.t, e.x, e.u])).any())
 
-    def _results(self, name: str, formula: Formula, in_objective: bool = False) -> list[ca.SX]:
-        e = self.equations
+    def _results(self, place: Place, formula: Formula) -> list[ca.SX]:
+        e, in_objective = self.equations, place[0] == "objective"
+        name = "objective" if in_objective else place[1]
 
         def checked(kind: str, inner: ca.SX) -> ca.SX:
             if self.is_total(inner, peaks=True):
@@ -94,7 +107,7 @@ class Goals:
             found.append(Total(symbol, checked(kind, inner), name, len(self.path), in_objective))
             return symbol
 
-        def at(kind: str, inner: ca.SX, time: ca.SX, state: ca.SX) -> ca.SX:
+        def of_states(kind: str, inner: ca.SX) -> ca.SX:
             if used(inner, e.delayed).any():
                 raise FormulaError(
                     f"{kind}(...) cannot hold a delayed value. Give that value a state of its own."
@@ -104,7 +117,19 @@ class Goals:
                     f"{kind}(...) depends on a control, whose value at one instant has no effect. "
                     "Use states, or make the control a state that a new control moves."
                 )
-            return ca.substitute(inner, column([e.t, e.x]), column([time, state]))
+            return inner
+
+        def at(kind: str, inner: ca.SX, time: ca.SX, state: ca.SX) -> ca.SX:
+            return ca.substitute(of_states(kind, inner), column([e.t, e.x]), column([time, state]))
+
+        def dated(inner: ca.SX, time: ca.SX) -> ca.SX:
+            if self._varies(time) or self.is_total(time, peaks=True):
+                raise FormulaError(
+                    "the time in at(...) is not constant. Give a number or a formula in "
+                    "parameters, as in at(I, 30)."
+                )
+            self.dated.append(Dated(ca.SX.sym("at"), of_states("at", inner), time, name, place))
+            return self.dated[-1].symbol
 
         check_names(formula, e.scope, e.names)
         aggregates = {
@@ -112,11 +137,12 @@ class Goals:
             "peak": lambda h: total("peak", self.peaks, e.levels[len(self.peaks)], h),
             "initial": lambda h: at("initial", h, e.start, e.initial),
             "final": lambda h: at("final", h, e.end, self.final),
+            "at": dated,
         }
         return formula.results(e.scope, {**e.operations, **aggregates})
 
-    def _objective(self, formula: Formula) -> ca.SX:
-        objective = self._results("objective", formula, in_objective=True)[-1]
+    def _objective(self, sense: str, formula: Formula) -> ca.SX:
+        objective = self._results(("objective", sense), formula)[-1]
         if self._varies(objective):
             raise FormulaError(
                 "the objective varies in time, but must be one number. "
@@ -139,7 +165,7 @@ class Goals:
                 raise FormulaError(
                     'a constraint compares two sides with <=, >= or ==. Write, say, "I <= 0.1".'
                 )
-        results = self._results(name, Formula(tuple(steps)))
+        results = self._results(("constraints", name), Formula(tuple(steps)))
         for kind, left, right in comparisons:
             self._add_comparison(name, kind, results[left], results[right])
 

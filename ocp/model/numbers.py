@@ -14,6 +14,7 @@ from ocp.formulas.lags import source_of
 from ocp.model.entry import Entry, Quantity
 from ocp.model.equations import END, Equations, input_entries
 from ocp.model.events.impulses import is_outside
+from ocp.model.goals import Goals
 from ocp.model.origin import Origin
 from ocp.model.tables import Tables, check_names
 from ocp.numerics.batch import Array, Batch, call, column, merged, used
@@ -202,6 +203,22 @@ def _check_times(
                 ("impulses", impulse.name),
                 f"the time {time:g} lies outside the horizon, {start:g} to {latest:g}. "
                 "Remove it, or add optional = true to skip such times.",
+            )
+
+
+def check_dates(goals: Goals, numbers: Numbers, origin: Origin) -> None:
+    """Refuse an at(...) whose time the horizon cannot reach."""
+    if not goals.dated:
+        return
+    e, times = goals.equations, column(one.time for one in goals.dated)
+    latest = numbers.input_upper[e.inputs.index(END)] if END in e.inputs else numbers.end
+    values, chosen = _values([times], e, numbers.inputs), used(times, e.w)
+    for one, time, free in zip(goals.dated, values, chosen, strict=True):
+        if not math.isfinite(time) or (not free and is_outside(time, numbers.start, latest)):
+            raise origin.error(
+                one.place,
+                f"the time {time:g} in at(...) lies outside the horizon, {numbers.start:g} to "
+                f"{latest:g}. Choose a time within it.",
             )
 
 

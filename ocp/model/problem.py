@@ -20,7 +20,7 @@ from ocp.model.groups.expansion import Expanded, Expander
 from ocp.model.groups.families import split_name
 from ocp.model.groups.listings import Listings, copied
 from ocp.model.levers import levers, named_subset, switched_off
-from ocp.model.numbers import Numbers, check_start, read_numbers
+from ocp.model.numbers import Numbers, check_dates, check_start, read_numbers
 from ocp.model.origin import Origin, Place
 from ocp.model.reading import table_reader
 from ocp.model.reading.doubts import doubt_about
@@ -73,6 +73,7 @@ class Problem:
             _check_other_formulas(tables, goals.equations, origin)
         numbers = read_numbers(tables, goals.equations, origin)
         check_start(tables, goals.equations, numbers, origin)
+        check_dates(goals, numbers, origin)
         self.__dict__.update(
             tables=tables, origin=origin, goals=goals, equations=goals.equations, numbers=numbers
         )

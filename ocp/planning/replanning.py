@@ -175,7 +175,7 @@ def replan(
     check_request(problem, method, tol, None, 1, 0)
     true, simulator = _read_truth(problem, truth)
     for system in (problem, true):  # a state alone would not tell their past
-        refuse_features(system, "Replanning", "delays", "impulses")
+        refuse_features(system, "Replanning", "delays", "impulses", "values on dates")
     _check_times(problem, every, horizon)
     every, free_end = float(every), problem["end"].range is not None
 

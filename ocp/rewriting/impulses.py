@@ -103,4 +103,5 @@ def final_state(problem: Problem, trajectory: Trajectory) -> Array:
     if not used(e.end, e.w).any():
         there = np.abs(impulse_times(e, inputs) - end) <= SAME_TIME * (end - start)
         last = tuple(np.flatnonzero(there).tolist())
-    return np.asarray(_landing(e, last)([trajectory.final], inputs)[0][0])
+    own, added = np.split(trajectory.final, [len(e.states)])  # a rewrite's states come last
+    return np.append(_landing(e, last)([own], inputs)[0][0], added)

@@ -107,7 +107,8 @@ def can_be_emptied(form: StandardForm, siphon: Siphon) -> bool:
     e, (t, x, u, _) = form.source.equations, trial_points(form)
     totals = e.batch(column(ca.sum1((e.x + one.jump)[list(siphon)]) for one in impulses))
     extremes = (form.source.numbers.inputs_at(share) for share in (0.0, 1.0))
-    return any((totals(t, x, u[:, : len(e.controls)], p)[0] <= 0).any() for p in extremes)
+    x, u = x[:, : len(e.states)], u[:, : len(e.controls)]
+    return any((totals(t, x, u, p)[0] <= 0).any() for p in extremes)
 
 
 def _delayed(form: StandardForm, factors: Array) -> Array:

@@ -9,13 +9,13 @@ from ocp.model.equations import END
 from ocp.model.problem import Problem
 from ocp.numerics.batch import column
 from ocp.numerics.cache import built_once, stored
-from ocp.rewriting import impulses, levels
+from ocp.rewriting import dated, impulses, levels
 from ocp.rewriting.bolza import Bolza, StandardForm
 from ocp.rewriting.goals import integrals, maximum, peaks, ranges
 
 # The first kind keeps the terms in which the conditions are shown to the user.
 OF_GOALS = (maximum.apply, integrals.apply, peaks.apply, ranges.apply)
-FOR_SOLVERS = (levels.apply, impulses.apply)
+FOR_SOLVERS = (levels.apply, dated.apply, impulses.apply)
 
 
 @built_once
@@ -28,9 +28,9 @@ def standard_form(problem: Problem) -> StandardForm:
             bolza = rewrite(bolza, problem)
         return bolza
 
-    shape = impulses.outermost(problem), levels.compared(problem)
+    shape = impulses.outermost(problem), levels.compared(problem), dated.placements(problem)
     bolza = stored(problem.goals, Bolza, shape, rewritten)
-    return StandardForm(bolza, problem.numbers, problem, *_guesses(problem))
+    return StandardForm(bolza, dated.numbers_of(bolza, problem), problem, *_guesses(problem))
 
 
 def _guesses(problem: Problem) -> tuple[dict[str, ca.SX], frozenset[str]]:

@@ -7,8 +7,9 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
-from ocp.formulas.formula import Formula
+from ocp.formulas.formula import Formula, FormulaError
 from ocp.model.equations import Equations
+from ocp.model.events.impulses import SAME_TIME, is_outside
 from ocp.model.events.pulses import with_pulses
 from ocp.model.events.switching import formula_switches
 from ocp.numerics.batch import Array, Batch, call, column, merged, used
@@ -48,6 +49,7 @@ def evaluate(
         "peak": lambda inner: ca.SX(along.peak(inner)),
         "initial": lambda inner: ca.SX(along.initial(inner)),
         "final": lambda inner: ca.SX(along.values(inner)(trajectory.breaks[-1:])[0]),
+        "at": lambda inner, time: ca.SX(along.at(inner, time)),
     }
     expression = e.expression(formula, {**along.watched.operations, **totals})
     if used(expression, column([e.t, e.x, e.u])).any():
@@ -77,8 +79,23 @@ class Along:
         """At the start, before any impulse there."""
         t, x, u, p = path_at(self.form, self.trajectory, self.trajectory.breaks[:1])
         if (stated := self.form.source.equations).impulses:
-            x = call(stated.constants, p)[0]
+            x[0, : len(stated.states)] = call(stated.constants, p)[0]
         return float(self.form.equations.batch(expression)(t, x, u, p)[0][0, 0])
+
+    def at(self, expression: ca.SX, time: ca.SX) -> float:
+        """At a time, after any impulse there."""
+        e, breaks = self.form.equations, self.trajectory.breaks
+        if used(time, column([e.t, e.x, e.u])).any():
+            raise FormulaError("the time in at(...) is not constant. Write, say, at(I, 30).")
+        t, (start, end) = self.values(time)(breaks[:1]), breaks[[0, -1]]
+        if not np.isfinite(t[0]) or is_outside(t[0], start, end):
+            raise FormulaError(
+                f"the time {t[0]:g} in at(...) lies outside the horizon, {start:g} to {end:g}. "
+                "Choose a time within it."
+            )
+        nearest = breaks[np.abs(breaks - t).argmin()]
+        on_break = abs(nearest - t[0]) <= SAME_TIME * (end - start)
+        return float(self.values(expression)(np.where(on_break, nearest, t))[0])
 
     def integral(self, rate: ca.SX, discount: float) -> float:
         """Over the horizon, discounted from its start."""

@@ -31,7 +31,14 @@ def inherited(form: StandardForm, solution: Solution) -> Trajectory:
         order = [
             list(getattr(earlier.source, table)).index(name) for name in getattr(form.source, table)
         ]
-        return curve.only(order)
+        if table == "controls":
+            return curve.only(order)
+        # The states that rewrites add come last. They are 0 unless both forms have them.
+        ours, theirs = len(form.equations.states), len(earlier.equations.states)
+        if ours == theirs:
+            return curve.only([*order, *range(len(order), ours)])
+        padding = [(0, 0), (0, 0), (0, ours - len(order))]
+        return Curve(curve.breaks, np.pad(curve.only(order).coefficients, padding))
 
     states, controls = (
         ordered(trajectory.states, "states"),

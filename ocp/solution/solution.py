@@ -243,7 +243,8 @@ class Solution(Result, ByName):
         """
         times = self._times(t)
         equations, trajectory = self.problem.equations, self.trajectory
-        path = path_at(self.form, trajectory, times)
+        path, own = path_at(self.form, trajectory, times), slice(len(equations.states))
+        path = (path[0], path[1][:, own], *path[2:])  # without the states of rewrites
         families = self.problem.tables.families
 
         def named(names: tuple[str, ...], values: Array) -> Named[Any]:
@@ -254,7 +255,8 @@ class Solution(Result, ByName):
 
         costates: Named[Any] = Named()
         if trajectory.costates is not None:
-            costates = named(equations.states, self.form.bolza.sense * trajectory.costates(times))
+            values = self.form.bolza.sense * trajectory.costates(times)
+            costates = named(equations.states, values[:, own])
         return Samples(
             times if np.ndim(t) else float(times[0]),
             named(equations.states, path[1]),

@@ -177,13 +177,13 @@ def from_record(problem: Problem, data: dict[str, Any]) -> Solution:
     costates = multipliers = None
     if "costates" in data:
         saved, counts = data["multipliers"], _constraint_counts(bolza)
-        costates = curve(data, "costates", len(equations.states))
+        costates = curve(data, "costates", len(bolza.equations.states))
         multipliers = measures(saved, bolza.q.numel(), *counts)
         if "corners" in saved:
             path, ends = _constraint_counts(Corners(standard_form(problem)).form.bolza) - counts
             multipliers = replace(multipliers, corners=measures(saved["corners"], 0, path, ends))
     trajectory = Trajectory(
-        curve(data, "states", len(equations.states)),
+        curve(data, "states", len(bolza.equations.states)),
         curve(data, "controls", len(equations.controls)),
         array({"inputs": [data["inputs"][name] for name in equations.inputs]}, "inputs", None),
         costates,

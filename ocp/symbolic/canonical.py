@@ -20,7 +20,7 @@ from ocp.formulas.formula import CONSTANTS, Formula
 from ocp.model.entry import Quantity
 from ocp.model.goals import Inequality
 from ocp.model.problem import Problem
-from ocp.numerics.batch import Batch, column, used
+from ocp.numerics.batch import Batch, column
 from ocp.optimality.hamiltonian import hamiltonian_of
 from ocp.rewriting.standard import stated_form
 
@@ -57,7 +57,7 @@ class Canonical:
         ]
         self.own_prices: dict[str, ca.SX] = {}
         for i, price in enumerate(self.prices):
-            if used(price, column([bolza.final, bolza.q])).any():
+            if problem.goals.is_total(price):
                 name = self.fresh(f"kappa{len(self.own_prices) + 1}")
                 self.own_prices[name] = price
                 self.prices[i] = symbols[name] = ca.SX.sym(name)

@@ -19,11 +19,12 @@ from ocp.symbolic.canonical import Canonical
 from ocp.symbolic.checking.derivatives import DerivativeCheck
 from ocp.symbolic.control_laws import Law, law_of
 from ocp.symbolic.conversion import choice, symbol
+from ocp.symbolic.dated import dated_jumps, with_totals
 from ocp.symbolic.document import Section
 from ocp.symbolic.events import IMPULSES, Events
 from ocp.symbolic.families.notation import Irregular
 from ocp.symbolic.families.system import FamilySystem
-from ocp.symbolic.free_values import free_conditions, with_integrals
+from ocp.symbolic.free_values import free_conditions
 from ocp.symbolic.result import Derivation
 from ocp.symbolic.statement import Equation, Notation
 from ocp.symbolic.system import System
@@ -63,7 +64,8 @@ def _needs_written_form(problem: Problem) -> bool:
     tables = problem.tables
     goals = [entry.formula for entry in (*tables.objective.values(), *tables.constraints.values())]
     instants = any(step[0] in ("initial", "final") for goal in goals for step in goal.steps)
-    return bool(tables.families.groups or (tables.series and instants))
+    wanted = tables.families.groups or (tables.series and instants)
+    return bool(wanted) and not problem.goals.dated  # whose jumps are written member by member
 
 
 class Deriver:
@@ -106,12 +108,14 @@ class Deriver:
             if law.proviso is not None:
                 note = f"Where this fails, `{u}` is at the bound that {self.best} `{notation.h}`."
                 shown.append(notation.equation(None, law.proviso, note, "<", key=u))
+        at_instants = ("Conditions at impulses", IMPULSES)
+        at_instants = at_instants if problem.impulses else ("Jumps of the costates", "")
         sections = (
             Section("Model", "", (*states.values(), *definitions.values())),
             Section("Hamiltonian", self.convention(), (hamiltonian,)),
             Section("Adjoint equations", self.jumps(), tuple(adjoints.values())),
             Section("Advanced terms", ADVANCED, tuple(advanced.values())),
-            Section("Conditions at impulses", IMPULSES, (*jumps.values(), *sizes.values())),
+            Section(*at_instants, (*jumps.values(), *sizes.values())),
             Section("Transversality conditions", "", (*ends.values(), *free.values())),
             Section("Control laws", "", tuple(shown)),
             Section(
@@ -130,12 +134,13 @@ class Deriver:
     def at_events(self) -> tuple[Named[Equation], Named[Equation], Named[Equation]]:
         """The jumps of the costates, and the conditions on sizes and other free values."""
         e, deriver = self.problem.equations, self
-        if not (e.impulses or e.free):
+        if not (e.impulses or e.free or self.problem.goals.dated):
             return Named(), Named(), Named()
         if isinstance(self.system, FamilySystem):  # these are written member by member
             deriver = Deriver(System(Canonical(self.problem)))
         events = Events(deriver.notation, deriver.against_casadi)
-        return events.jumps(), events.sizes(), free_conditions(events)
+        jumps = Named({**events.jumps(), **dated_jumps(events)})
+        return jumps, events.sizes(), free_conditions(events)
 
     def positions(self, key: str, names: tuple[str, ...]) -> list[int]:
         """Where the members of a key stand among the states or the controls."""
@@ -193,7 +198,7 @@ class Deriver:
             f"the condition on final({x})", system.final_slope(x), truth, x
         )
         left = self.notation.name(f"final({system.costates[x]})")
-        return self.notation.equation(left, with_integrals(self.system, slope), key=x)
+        return self.notation.equation(left, with_totals(self.system, slope), key=x)
 
     def slope(self, u: str, law: Law) -> Equation:
         canonical, notation = self.canonical, self.notation
@@ -242,7 +247,7 @@ class Deriver:
         canonical = self.canonical
         first = self.system.members(name)[0]
         constraint = (canonical.path | canonical.ends)[first]
-        slack = with_integrals(self.system, self.system.slacks[name])
+        slack = with_totals(self.system, self.system.slacks[name])
         kind = f"The multiplier `{name}`{'(t)' * (first in canonical.path)}"
         if constraint.equality:
             return name, self.notation.equation(
@@ -255,6 +260,6 @@ class Deriver:
         )
 
     def price(self, name: str) -> tuple[str, Equation]:
-        value = with_integrals(self.system, self.system.read(self.canonical.own_prices[name]))
+        value = with_totals(self.system, self.system.read(self.canonical.own_prices[name]))
         note = f"The constant `{name}` is the price of an integral that enters nonlinearly."
         return name, self.notation.equation(self.notation.name(name), value, note)

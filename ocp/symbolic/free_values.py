@@ -9,22 +9,15 @@ from ocp.model.equations import END
 from ocp.named import Named
 from ocp.numerics.batch import used
 from ocp.symbolic.advanced import history_slope
-from ocp.symbolic.calculus import substituted
 from ocp.symbolic.conversion import INTEGRAL, symbol
+from ocp.symbolic.dated import dated_slope, with_totals
 from ocp.symbolic.events import FALL, Events
 from ocp.symbolic.statement import Equation
-from ocp.symbolic.system import System
 
 _AT_SWITCHES = (
     " The fall of the Hamiltonian at an event is its value just before less that just after, with "
     "the best controls on each side. Events outside the horizon do not count."
 )
-
-
-def with_integrals(system: System, expr: sympy.Expr) -> sympy.Expr:
-    """The expression with each integral written out."""
-    integrands = enumerate(system.integrands)
-    return substituted(expr, {symbol(f"integral({i})"): INTEGRAL(g) for i, g in integrands})
 
 
 def free_conditions(events: Events) -> Named[Equation]:
@@ -40,10 +33,11 @@ def _condition(events: Events, key: str) -> tuple[str, Equation]:
     inside = check.checked(what, system.slope(name), ca.gradient(canonical.h, by))
     at_end = system.calculus.total(system.end_cost, symbol(name))
     terms = [
-        with_integrals(system, check.checked(what, at_end, ca.gradient(canonical.end_cost, by))),
+        with_totals(system, check.checked(what, at_end, ca.gradient(canonical.end_cost, by))),
         *[INTEGRAL(inside)] * (inside != 0),
         at_events := events.slope(name),
         history_slope(system, name),
+        dated_slope(events, name),
     ]
     moved = {f"final({notation.h})": e.end, f"initial({notation.h})": -e.start}
     moved |= {f"initial({c})": e.initial[i] for i, c in enumerate(canonical.costates.values())}

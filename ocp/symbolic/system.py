@@ -89,6 +89,7 @@ class System:
             **{name: e.p[i] for i, name in enumerate(self.inputs.values())},
             **{f"final({x})": bolza.final[i] for i, x in enumerate(e.states)},
             **{f"integral({i})": bolza.q[i] for i in range(bolza.q.numel())},
+            **{f"at({i})": one.symbol for i, one in enumerate(problem.goals.dated)},
             **canonical.scope,
         }
         self.symbols = {name: symbol(name) for name in (*self.scope, *problem.impulses)}

@@ -147,7 +147,7 @@ def _through_switches(chain: Chain, trajectory: Trajectory) -> Array:
 
 
 def _refuse_state_jumps(problem: Problem, trajectory: Trajectory) -> None:
-    e = problem.equations
+    e = standard_form(problem).equations
     gaps = column(gap for gap in e.jumps if used(gap, ca.vertcat(e.x, e.u)).any())
     if gaps.numel():
         values = e.batch(gaps)(*trajectory.path(trajectory.quadrature()[0], problem.numbers))[0]

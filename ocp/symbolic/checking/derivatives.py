@@ -22,8 +22,9 @@ class DerivativeCheck:
         bolza = system.canonical.bolza
         self.system = system
         self.points, self.family = random_points(system.canonical, _POINTS, 0)
-        self.arguments = [*system.canonical.arguments, column([bolza.final, bolza.q])]
-        integrals = np.random.default_rng(0).uniform(0.5, 2, (len(self.points.t), bolza.q.numel()))
+        totals = column([bolza.q, *(one.symbol for one in system.problem.goals.dated)])
+        self.arguments = [*system.canonical.arguments, column([bolza.final, totals])]
+        integrals = np.random.default_rng(0).uniform(0.5, 2, (len(self.points.t), totals.numel()))
         self.values = [*self.points, np.hstack([self.points.x[::-1], integrals])]
 
     def checked(self, what: str, expr: sympy.Expr, truth: ca.SX, key: str = "") -> sympy.Expr:

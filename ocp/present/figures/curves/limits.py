@@ -32,14 +32,14 @@ _FAR = 20  # times a curve's size: a limit beyond this would flatten it
 class Limit:
     """One comparison of the constraint `name`: `values` against `limit`, at the solution's times.
 
-    One that is `final` holds only at the end. `names` are the states and controls in it.
+    One with an `instant` holds only then. `names` are the states and controls in it.
     """
 
     name: str
     values: Array
     limit: Array
     names: frozenset[str]
-    final: bool
+    instant: float | None
 
     def on(self, curve: Array) -> Array | None:
         """The limit in a curve's own terms; None unless `values` is linear in the curve."""
@@ -56,32 +56,32 @@ class Limit:
 
 
 def limits(solution: Solution, t: Array | None = None) -> list[Limit]:
-    """Those on a curve, on its peak or on its final value. A limit on an integral has no curve."""
-    e, found = solution.problem.equations, []
+    """Those on a curve, its peak or its value at one time. A limit on an integral has no curve."""
+    e, found = solution.form.equations, []
     path = path_at(solution.form, solution.trajectory, solution.t if t is None else t)
-    for row, excess, final in _over_time(solution.problem):
+    for row, excess, time in _over_time(solution.problem):
         expression = row.sign * excess + row.limit
         values, limit = e.batch(column([expression, row.limit]))(*path)[0].T
         inside = ca.which_depends(expression, column([e.x, e.u]), 1, False)
         names = frozenset(compress((*e.states, *e.controls), inside))
-        found.append(Limit(row.name, values, limit, names, final))
+        instant = None if time is None else float(e.batch(time)(*path)[0][0, 0])
+        found.append(Limit(row.name, values, limit, names, instant))
     return found
 
 
-def _over_time(problem: Problem) -> Iterator[tuple[Inequality, ca.SX, bool]]:
-    """Each comparison with its excess as a function of time, and whether it is on a final value."""
-    goals = problem.goals
-    yield from ((row, row.excess, False) for row in goals.path)
+def _over_time(problem: Problem) -> Iterator[tuple[Inequality, ca.SX, ca.SX | None]]:
+    """Each comparison with its excess as a function of time, and the one time of it, if any."""
+    goals, e = problem.goals, problem.equations
+    yield from ((row, row.excess, None) for row in goals.path)
+    totals: list[tuple[ca.SX, ca.SX, ca.SX | None]] = [(goals.final, e.x, e.end)]
+    totals += [(peak.symbol, peak.inner, None) for peak in goals.peaks]
+    totals += [(one.symbol, one.inner, one.time) for one in goals.dated]
     for row in goals.ends:
-        peaks = [peak for peak in goals.peaks if used(row.excess, peak.symbol).any()]
-        if len(peaks) > 1 or goals.is_total(row.limit, peaks=True):
-            continue
-        total, inner = (
-            (peaks[0].symbol, peaks[0].inner) if peaks else (goals.final, problem.equations.x)
-        )
-        excess = ca.substitute(row.excess, total, inner)
-        if used(row.excess, total).any() and not goals.is_total(excess):
-            yield row, excess, not peaks
+        held = [total for total in totals if used(row.excess, total[0]).any()]
+        if len(held) == 1 and not goals.is_total(row.limit, peaks=True):
+            ((symbol, inner, time),) = held
+            if not goals.is_total(excess := ca.substitute(row.excess, symbol, inner)):
+                yield row, excess, time
 
 
 def mark(
@@ -91,12 +91,15 @@ def mark(
     key: dict[str, Any] = {}
     size = np.abs(ax.dataLim.intervaly).max()
     for limit, level in found:
-        shown = slice(-1, None) if limit.final else slice(None)
+        shown, look, label = slice(None), _LINE, "Limit"
+        if limit.instant is not None:
+            k = int(np.abs(solution.t - limit.instant).argmin())
+            label = "Limit at the end" if k == len(solution.t) - 1 else "Limit at one time"
+            shown, look = slice(k, k + 1), _MARK
         if size and not np.abs(level[shown]).min() <= _FAR * size:
             continue
-        look = _MARK if limit.final else _LINE
         ax.plot(solution.t[shown], level[shown], **look)
-        key["Limit at the end" if limit.final else "Limit"] = Line2D([], [], **look)
+        key[label] = Line2D([], [], **look)
         for start, end in _binding(solution, limit):
             ax.axvspan(start, end, color=colour, zorder=0, **_SHADE)
             ax.vlines(
@@ -111,5 +114,5 @@ def _binding(solution: Solution, limit: Limit) -> list[tuple[float, float]]:
     report = solution.constraints.get(limit.name)
     gap = np.abs(limit.values - limit.limit)
     near = _TOUCHING * np.abs(limit.values).max()
-    times = () if report is None or limit.final else report.times
+    times = () if report is None or limit.instant is not None else report.times
     return [(a, b) for a, b in times if np.interp((a + b) / 2, solution.t, gap) <= near]

@@ -192,7 +192,7 @@ def _limited(solution: Solution, shown: Sequence[Quantity]) -> list[Quantity]:
     covered = {limit for one in shown for limit, _ in one.levels(solution, every)}
     parts: Counter[str] = Counter()
     for limit in every:
-        if not (limit.final or limit in covered):
+        if limit.instant is None and limit not in covered:
             found.append(Quantity("constraints", limit.name, parts[limit.name]))
             covered.update(other for other in every if other.on(limit.values) is not None)
         parts[limit.name] += 1

@@ -202,7 +202,8 @@ def _has_prices(solution: Solution) -> bool:
     if not solution.costates:
         return False
     sizes = sizes_of(solution.form, solution.trajectory)
-    worth = np.abs([*solution.costates.values()]).max(axis=1) * sizes.states
+    worth = np.abs([*solution.costates.values()]).max(axis=1)
+    worth *= sizes.states[: len(worth)]
     return bool(worth.max() > 1e-12 * sizes.objective)
 
 

@@ -94,4 +94,5 @@ def _sizes(solution: Solution, kind: str) -> Array:
     if kind == "controls":
         width = numbers.upper - numbers.lower
         return np.where(np.isfinite(width) & (width > 0), width, sizes.controls)
-    return sizes.states if kind == "states" else costate_sizes(solution.trajectory, sizes)
+    found = sizes.states if kind == "states" else costate_sizes(solution.trajectory, sizes)
+    return found[: len(solution.problem.states)]
