@@ -52,11 +52,14 @@ class Pool:
 class _Local(Pool):
     def __init__(self, size: int) -> None:
         # Unlike multiprocessing, loky neither forks nor runs the caller's script again.
+        from multiprocessing import Pipe
+
         from loky import ProcessPoolExecutor
 
         self.size = size
+        self.lifeline = Pipe(duplex=False)  # only this process holds the end that writes
         self.executor: Any = ProcessPoolExecutor(
-            size, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD
+            size, initializer=_serve, initargs=self.lifeline[:1], env=_ONE_THREAD
         )
 
     def room(self) -> int:
@@ -64,6 +67,8 @@ class _Local(Pool):
 
     def close(self, unfinished: Sequence[Future[Any]]) -> None:
         self.executor.shutdown(wait=True, kill_workers=True)
+        for end in self.lifeline:
+            end.close()
 
 
 class _Dask(Pool):
@@ -171,14 +176,17 @@ def _interrupts_held() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _serve(parent: int) -> None:
-    """Prepare a worker: it leaves Ctrl-C to its parent, and ends if that is killed."""
+def _serve(lifeline: Any) -> None:
+    """Prepare a worker: it leaves Ctrl-C to its parent, and ends if that is killed.
+
+    Every system closes the pipes of a process that ends, whereas Windows goes on giving its id as
+    that of the parent.
+    """
 
     def watch() -> None:
-        while os.getppid() == first:
-            time.sleep(0.2)
+        with suppress(EOFError, OSError):
+            lifeline.recv_bytes()  # nothing is ever sent
         os._exit(1)
 
-    first = parent if os.name == "posix" else os.getppid()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()

@@ -6,7 +6,7 @@ import os
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cache
 
 import numpy as np
@@ -118,3 +118,21 @@ def test_dask_gives_the_serial_rows_also_when_a_worker_is_killed(cluster):
     assert killed[0].wait(10) != 0
     assert len(client.nthreads()) == 1
     assert_same_as_serial(sample, result)
+
+
+def test_a_worker_ends_when_its_parent_is_killed():
+    script = (
+        "import os, time; from ocp.parallel.pools import local_pool; pool = local_pool(1); "
+        "print(pool.executor.submit(os.getpid).result(), flush=True); time.sleep(60)"
+    )
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, "-c", script], **streams) as parent:
+        worker = psutil.Process(int(parent.stdout.readline()))
+        parent.kill()
+    with suppress(psutil.NoSuchProcess):
+        for _ in range(600):
+            if worker.status() == psutil.STATUS_ZOMBIE:  # ended, and not yet collected
+                return
+            time.sleep(0.05)
+        worker.kill()
+        pytest.fail("The worker has outlived its parent.")
