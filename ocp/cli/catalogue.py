@@ -55,8 +55,9 @@ def new(name: str, like: str | None, as_json: bool) -> None:
     source = Path(__file__).with_name("template.toml") if like is None else catalogue.locate(like)
     text = read_text(source, MAX_FILE_SIZE)
     if is_xml(text):
-        text, command = translate(text, str(source)), "simulate"
-        catalogue.load_translated(text, str(source))
+        translation = translate(text, str(source))
+        catalogue.load_translated(translation, str(source))
+        text, command = translation.text, "simulate"
     else:
         command = "verify"
         catalogue.load_text(text, str(source))

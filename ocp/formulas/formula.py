@@ -24,10 +24,11 @@ AGGREGATES = ("integral", "initial", "final", "peak", "at")
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _UNARY = (
     *("exp", "log", "sqrt", "floor", "ceil"),
-    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
+    *("sin", "cos", "tan", "asin", "acos", "atan"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
 )
 # Reached only by tracing a Python function.
-_TRACED = ("sign", "erf", "erfinv", "log1p", "expm1", "asinh", "acosh", "atanh")
+_TRACED = ("sign", "erf", "erfinv", "log1p", "expm1")
 
 FUNCTIONS = {
     **dict.fromkeys((*_UNARY, "abs", *AGGREGATES), 1),

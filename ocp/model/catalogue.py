@@ -12,7 +12,7 @@ from ocp.model.origin import Origin
 from ocp.model.problem import Problem, from_tables
 from ocp.model.reading import table_reader
 from ocp.model.reading.toml import MAX_FILE_SIZE, read_tables
-from ocp.model.sbml.translation import is_xml, translate
+from ocp.model.sbml.translation import Translation, is_xml, translate
 
 
 def _folder() -> Path:
@@ -83,9 +83,10 @@ def load(model: PathLike) -> Problem:
     return load_translated(translate(text, file), file) if is_xml(text) else load_text(text, file)
 
 
-def load_translated(text: str, file: str) -> Problem:
+def load_translated(translation: Translation, file: str) -> Problem:
     """The problem of a translation of `file`. Errors name no line, since its lines are others."""
-    return from_tables(table_reader.read(read_tables(text, file), Origin(file)), Origin(file))
+    origin = Origin(file, timetable=translation.timetable)
+    return from_tables(table_reader.read(read_tables(translation.text, file), origin), origin)
 
 
 def load_text(text: str, file: str) -> Problem:

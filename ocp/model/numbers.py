@@ -145,6 +145,8 @@ def read_numbers(tables: Tables, equations: Equations, origin: Origin) -> Number
             series.check_covers(start, latest)
 
     _check_times(equations, inputs, start, latest, origin)
+    if origin.timetable and parameters.keys().isdisjoint(equations.free):
+        origin.timetable.check(parameters, start, end)
 
     controls = np.zeros((3, len(equations.controls)))
     controls[0], controls[1] = -np.inf, np.inf  # the delayed values stay so

@@ -9,11 +9,15 @@ import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 from ocp.errors import ModelError, ModelWarning
 from ocp.formulas.formula import FormulaError
 from ocp.model.reading.toml import key_positions
 from ocp.named import normal_name
+
+if TYPE_CHECKING:
+    from ocp.model.sbml.timetable import Timetable
 
 Place = tuple[str, ...]  # a table and the keys below it: ("dynamics", "S")
 
@@ -24,13 +28,14 @@ _DERIVATIVE = re.compile(r"d\((.+)\)/dt|d(.+)/dt|d/dt\(?([^()]+)\)?|(.+)['′’
 class Origin:
     """`changed` lists the entries that were set after reading, which have no line in the file.
 
-    `moved` gives the place of those that a scenario has replaced.
+    `moved` gives the place of those that a scenario has replaced. An SBML file has a `timetable`.
     """
 
     file: str = ""
     text: str = field(default="", repr=False)
     changed: frozenset[Place] = frozenset()
     moved: Mapping[Place, Place] = field(default_factory=dict, hash=False)
+    timetable: Timetable | None = field(default=None, repr=False, compare=False)
 
     @property
     def folder(self) -> str:

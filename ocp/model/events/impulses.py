@@ -17,6 +17,7 @@ from ocp.numerics.batch import column, used
 
 MAX_OCCURRENCES = 2000  # of one impulse: as many as the switches of a model
 SAME_TIME = 1e-10  # of the horizon. Times that differ by less differ by rounding
+_MOMENT = 20 * SAME_TIME  # far enough from a time to be told from it on any mesh
 
 
 class Impulse(NamedTuple):
@@ -66,6 +67,9 @@ def occurrences(
         period = constant(schedule.every)
         count = _periods(value_of(period), value_of(horizon.end - horizon.start))
         times = [horizon.start + k * period for k in range(count)]
+    if schedule.just_after:
+        span = value_of(horizon.latest - horizon.start) or math.inf
+        times = [time + _MOMENT * (span if span < math.inf else 1) for time in times]
     sizes = schedule.each_size(len(times))
     return [
         Occurrence(name, occurrence_name(name, k), time, size)

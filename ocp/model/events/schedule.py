@@ -15,7 +15,7 @@ from ocp.model.groups.families import Names, split_name
 from ocp.model.origin import Origin
 from ocp.named import normal_name
 
-_OWN_KEYS = ("at", "jumps", "sizes", "optional")
+_OWN_KEYS = ("at", "jumps", "sizes", "optional", "just_after")
 _KEYS = (*_OWN_KEYS, "every", "value", "range", "label", "unit", "source", "assumed")
 _EXAMPLE = '{ at = [1, 3], range = [0, 0.6], jumps = { S = "-p*S" } }'
 _OCCURRENCE = re.compile(r"(.+?) ?\( ?([0-9]{1,9}) ?\)")
@@ -26,13 +26,15 @@ class Schedule(Entry):
     """It happens at the times `at`, or `every` so often. `jumps` has the change of each state.
 
     The `value` or the `range` holds for each occurrence's size, unless `sizes` lists them. With
-    none of the three it has no size. An `optional` one skips the times outside the horizon.
+    none of the three it has no size. An `optional` one skips the times outside the horizon. One
+    that is `just_after` comes a moment after each of its times.
     """
 
     at: tuple[Quantity, ...] = ()
     jumps: tuple[tuple[str, Entry], ...] = ()
     sizes: tuple[Entry, ...] = ()
     optional: bool = False
+    just_after: bool = False
 
     def each_size(self, count: int) -> tuple[Entry | None, ...]:
         """The size of each of `count` occurrences."""
@@ -50,6 +52,7 @@ class Schedule(Entry):
             "at": [Entry(time).to_data() for time in self.at],
             "sizes": [size.to_data() for size in self.sizes],
             "optional": self.optional,
+            "just_after": self.just_after,
             "jumps": {state: jump.to_data() for state, jump in self.jumps},
         }
         return self.to_table() | {key: part for key, part in own.items() if part}
@@ -119,8 +122,7 @@ def _own_changes(raw: Mapping[str, Any], names: Names) -> dict[str, Any]:
     if "sizes" in raw:
         sizes = (read_entry(size, names) for size in read_list(raw["sizes"], "sizes"))
         changes |= {"sizes": tuple(sizes), "value": None, "range": None}
-    if "optional" in raw:
-        changes["optional"] = read_flag(raw["optional"], "optional")
+    changes |= {key: read_flag(raw[key], key) for key in ("optional", "just_after") if key in raw}
     if "jumps" in raw:
         changes["jumps"] = _read_jumps(raw["jumps"], names)
     return changes

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import combinations, groupby
 
 from ocp.formulas.formula import FormulaError
-from ocp.formulas.terms import TIME, ZERO, Term, apply, both, minus, name, negated
+from ocp.formulas.terms import TIME, ZERO, Term, apply, both, either, minus, name, negated
 from ocp.model.sbml.constants import Constants
 from ocp.model.sbml.system import Event
+from ocp.model.sbml.timetable import Slot, Timetable
 from ocp.model.sbml.triggers import rises
 
 MAX_FIRINGS = 2000  # as many switches as a model may have
@@ -17,12 +17,19 @@ _MAX_NESTED = 20  # more steps than this are added up: a formula's depth is limi
 
 @dataclass(frozen=True)
 class Firing:
-    """`event` is carried out at `time` if `condition` holds, with the values at `valued`."""
+    """`event` is carried out at `time` if `condition` holds, with the values at `valued`.
+
+    A `late` one comes just after its time, and so after those that come at it. Among the rest the
+    higher `priority` comes first.
+    """
 
     event: Event
     time: Term
+    late: bool
+    delay: Term
     valued: Term
     condition: Term
+    priority: Term | None
 
 
 class Events:
@@ -39,7 +46,6 @@ class Events:
                         f"there are more events than the limit of {MAX_FIRINGS:,}. Use fewer."
                     )
         self.firings.sort(key=self._order)
-        self._check_simultaneous()
         self._values: dict[str, list[tuple[Firing, Term]]] = {key: [] for key in self._stepwise()}
         for firing in self.firings:
             with self.system.at(firing.event.place):
@@ -54,14 +60,52 @@ class Events:
                 continue
             if firing.valued != firing.time:
                 value = self._known(value, firing)
-            if value.kind == "+" and name(key) in value.operands:
-                others = list(value.operands)
-                others.remove(name(key))
-                change = apply("+", *others)
-            else:
-                change = minus(value, name(key))
-            jumps[key] = apply("if", firing.condition, change, ZERO)
+            elif self._changing(value) & {"t", *self.steps}:
+                value = self._known(value, firing, with_states=True)
+            change = _increment(key, value) or minus(value, name(key))
+            happens = both(firing.condition, *map(negated, self._overwritten(key, firing)))
+            jumps[key] = apply("if", happens, change, ZERO)
         return jumps
+
+    def timetable(self) -> Timetable:
+        """What is needed to check the events whenever the parameters have changed."""
+        return Timetable(self.system.file, tuple(map(self._slot, self.firings)))
+
+    def _slot(self, firing: Firing) -> Slot:
+        event, adds = firing.event, self._adds(firing.event)
+        steps = {key: value for key, value in event.assignments.items() if key in self.steps}
+        used = [_increment(k, v) or v if k in adds else v for k, v in event.assignments.items()]
+        reads = () if event.values_from_trigger else map(self._changing, used)
+        return Slot(
+            event.name,
+            event.place,
+            firing.time,
+            firing.late,
+            firing.delay,
+            firing.condition,
+            firing.priority,
+            jumps=frozenset(event.assignments.keys() - steps.keys()),
+            adds=adds,
+            steps=steps,
+            reads=frozenset().union(*reads),
+        )
+
+    def _adds(self, event: Event) -> frozenset[str]:
+        """The states to which an event adds, on top of what an earlier one has just made them."""
+        if event.values_from_trigger:
+            return frozenset()
+        assigned = event.assignments.items()
+        return frozenset(k for k, value in assigned if k not in self.steps and _increment(k, value))
+
+    def _overwritten(self, key: str, firing: Firing) -> list[Term]:
+        """The conditions under which an event of lower priority sets the state at the same time."""
+        rivals = [other for other in self.firings if firing.priority and other.priority]
+        return [
+            both(_follows_at_once(other, firing), other.condition)
+            for other in rivals
+            if key in other.event.assignments and other.late == firing.late
+            if key not in self._adds(other.event)
+        ]
 
     def _changing(self, term: Term) -> frozenset[str]:
         return self.constants.expanded(term).names & self.constants.varying
@@ -83,45 +127,18 @@ class Events:
                 "an event that may be cancelled during its delay is not supported. "
                 'Set persistent="true".'
             )
-        firings = []
-        for triggered, condition in rises(trigger, event.armed_at_start).items():
-            if self.constants.number(delay.at(triggered)) < 0:
-                raise FormulaError("its delay is negative. Give one of 0 or more.")
-            time = apply("+", triggered, delay.at(triggered))
+        firings, priority = [], event.priority and self.constants.expanded(event.priority)
+        for triggered, condition, late in rises(trigger, event.armed_at_start):
+            wait = delay.at(triggered)
+            time = apply("+", triggered, wait)
             valued = triggered if event.values_from_trigger else time
-            firings.append(Firing(event, time, valued, condition))
+            firings.append(Firing(event, time, late, wait, valued, condition, priority))
         return firings
 
-    def _order(self, firing: Firing) -> tuple[float, float]:
+    def _order(self, firing: Firing) -> tuple[float, bool, float]:
+        number = self.constants.number
         with self.system.at(firing.event.place):
-            priority = self.constants.expanded(firing.event.priority or ZERO)
-            return self.constants.number(firing.time), -self.constants.number(priority)
-
-    def _check_simultaneous(self) -> None:
-        """Events at one time all use the values just before it, so their order must not matter."""
-        happening = [f for f in self.firings if self.constants.number(f.condition)]
-        stepwise = self._stepwise()
-        for time, group in groupby(happening, lambda firing: self._order(firing)[0]):
-            for first, second in combinations(group, 2):
-                a, b = first.event, second.event
-                ranked = a.priority and b.priority and self._order(first) != self._order(second)
-                clash = {
-                    key
-                    for key in a.assignments.keys() & b.assignments.keys()
-                    if not (
-                        key in stepwise and (ranked or a.assignments[key] == b.assignments[key])
-                    )
-                }
-                for reader, writer in ((a, b), (b, a)):
-                    if not reader.values_from_trigger:
-                        for value in reader.assignments.values():
-                            clash |= self._changing(value) & writer.assignments.keys()
-                if clash:
-                    with self.system.at(b.place):
-                        raise FormulaError(
-                            f"it happens at t = {time:g} together with '{a.name}', and "
-                            f"'{min(clash)}' depends on their order. Merge the two events."
-                        )
+            return number(firing.time), firing.late, -number(firing.priority or ZERO)
 
     def _stepwise(self) -> list[str]:
         """What only events change, and to values that are known beforehand."""
@@ -148,13 +165,13 @@ class Events:
             if key in self._values:
                 self._values[key].append((firing, self._known(value, firing)))
 
-    def _known(self, value: Term, firing: Firing) -> Term:
-        """The value that an event assigns, in parameters."""
+    def _known(self, value: Term, firing: Firing, with_states: bool = False) -> Term:
+        """The value that an event assigns, in parameters and, if they are allowed, in states."""
 
         def meaning(key: str) -> Term:
             if key in self._values:
-                return self._function(key, firing.valued)
-            if key != "t" and key in self.constants.varying:
+                return self._function(key, firing.valued, before=firing)
+            if key != "t" and key in self.constants.varying and not with_states:
                 raise FormulaError(
                     f"after its delay it uses the value that '{key}' had when it was triggered, "
                     'which is not supported. Set useValuesFromTriggerTime="false".'
@@ -163,12 +180,17 @@ class Events:
 
         return self.constants.expanded(value).replacing(meaning)
 
-    def _function(self, key: str, time: Term) -> Term:
-        """The value just before `time`: that of the latest event."""
+    def _function(self, key: str, time: Term, before: Firing | None = None) -> Term:
+        """The value that the latest event has left at `time`, or `before` a firing at that time."""
+
+        def past(firing: Firing) -> Term:
+            is_done = not firing.late and (before is None or before.late)
+            return both(apply(">=" if is_done else ">", time, firing.time), firing.condition)
+
         steps, result = self._values[key], self.constants.at_start(name(key))
         plain = all(firing.time.is_number and firing.condition.is_number for firing, _ in steps)
         if plain and time == TIME and len(steps) > _MAX_NESTED:
-            ends = [apply("<=", time, firing.time) for firing, _ in steps]
+            ends = [negated(past(firing)) for firing, _ in steps]
             spans = [
                 both(negated(a), b) for a, b in zip(ends, [*ends[1:], negated(ZERO)], strict=True)
             ]
@@ -178,13 +200,29 @@ class Events:
             return apply("+", apply("*", ends[0], result), *pieces)
         for i, (firing, value) in enumerate(steps):
             # With other values of the parameters, an event listed earlier may come later.
-            overtaken = (
-                both(apply(">", other.time, firing.time), _past(other, time))
-                for other, _ in steps[:i]
-            )
-            result = apply("if", both(_past(firing, time), *map(negated, overtaken)), value, result)
+            overtaken = (both(_follows(other, firing), past(other)) for other, _ in steps[:i])
+            result = apply("if", both(past(firing), *map(negated, overtaken)), value, result)
         return result
 
 
-def _past(firing: Firing, time: Term) -> Term:
-    return both(apply(">", time, firing.time), firing.condition)
+def _increment(key: str, value: Term) -> Term | None:
+    """d, if the value is written as key + d."""
+    if value.kind != "+" or name(key) not in value.operands:
+        return None
+    others = list(value.operands)
+    others.remove(name(key))
+    return apply("+", *others)
+
+
+def _follows(second: Firing, first: Firing) -> Term:
+    """Whether the file says that `second` is carried out after `first`."""
+    if second.late != first.late:
+        return apply(">=" if second.late else ">", second.time, first.time)
+    return either(apply(">", second.time, first.time), _follows_at_once(second, first))
+
+
+def _follows_at_once(second: Firing, first: Firing) -> Term:
+    """Whether the two have the same time, and `second` has the lower priority."""
+    if not (second.priority and first.priority):
+        return ZERO
+    return both(apply("==", second.time, first.time), apply("<", second.priority, first.priority))

@@ -36,12 +36,6 @@ def _truncated(x: Term) -> Term:
     return apply("if", apply("<", x, ZERO), apply("ceil", x), apply("floor", x))
 
 
-def _area(shift: float, x: Term) -> Term:
-    """arcsinh for a shift of 1, and arccosh for -1."""
-    root = apply("sqrt", apply("+", apply("^", x, number(2)), number(shift)))
-    return apply("log", apply("+", x, root))
-
-
 def _truth(x: Term) -> Term:
     """0 or 1. Level 3 lets any number but 0 stand for true."""
 
@@ -80,22 +74,18 @@ _RECIPROCALS |= {f"{key}h": f"{other}h" for key, other in _RECIPROCALS.items()}
 # By MathML's names.
 _FUNCTIONS: dict[str, Callable[..., Term]] = {
     **{f: partial(apply, f) for f in ("exp", "abs", "floor", *_RECIPROCALS.values())},
-    **{f"arc{f}": partial(apply, f"a{f}") for f in ("sin", "cos", "tan")},
+    **{f"arc{f}": partial(apply, f"a{f}") for f in _RECIPROCALS.values()},
     **{f: partial(_inverse_of, other) for f, other in _RECIPROCALS.items()},
     **{f"arc{f}": partial(_of_inverse, f"arc{other}") for f, other in _RECIPROCALS.items()},
     **{f: partial(_chain, sign) for f, sign in _SIGNS.items()},
     **{"plus": partial(apply, "+"), "times": partial(apply, "*"), "divide": partial(apply, "/")},
     **{"power": partial(apply, "^"), "ln": partial(apply, "log"), "piecewise": _piecewise},
-    **{"arcsinh": partial(_area, 1), "arccosh": partial(_area, -1)},
     "ceiling": partial(apply, "ceil"),
     "minus": lambda a, b=None: apply("neg", a) if b is None else minus(a, b),
     "min": lambda *xs: reduce(partial(apply, "min"), xs),
     "max": lambda *xs: reduce(partial(apply, "max"), xs),
     "log": lambda base, x: apply("/", apply("log", x), apply("log", base)),
     "root": lambda n, x: apply("sqrt", x) if n == number(2) else apply("^", x, _inverse(n)),
-    "arctanh": lambda x: apply(
-        "/", apply("log", apply("/", apply("+", ONE, x), minus(ONE, x))), number(2)
-    ),
     "quotient": lambda a, b: _truncated(apply("/", a, b)),
     "rem": lambda a, b: minus(a, apply("*", b, _truncated(apply("/", a, b)))),
     "and": lambda *xs: terms.both(*map(_truth, xs)),

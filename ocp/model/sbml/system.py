@@ -241,7 +241,8 @@ class _Reader:
         if compartment is None:
             raise FormulaError(f"there is no compartment '{species.getCompartment()}'. Add it.")
         volume = self.scope[compartment.getId()]
-        if compartment.getSpatialDimensionsAsDouble() == 0:
+        # In Level 2 a compartment with no dimensions has no size. Level 3 lets it have one.
+        if compartment.getSpatialDimensionsAsDouble() == 0 and self.model.getLevel() < 3:
             volume = ONE
         is_amount = species.getHasOnlySubstanceUnits() or volume == ONE
         if quantity.initial is None:

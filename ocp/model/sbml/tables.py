@@ -8,10 +8,11 @@ from ocp.formulas.terms import ZERO, Term, name
 from ocp.model.sbml.constants import Constants
 from ocp.model.sbml.events import Events
 from ocp.model.sbml.system import Quantity, read_system
+from ocp.model.sbml.timetable import Timetable
 
 
-def model_tables(model: Any, file: str) -> dict[str, dict[str, Any]]:
-    """The tables of libSBML's model, as plain data."""
+def model_tables(model: Any, file: str) -> tuple[dict[str, dict[str, Any]], Timetable]:
+    """The tables of libSBML's model, as plain data, and the timetable of its events."""
     system = read_system(model, file)
     constants = Constants(system)
     events = Events(constants)
@@ -34,6 +35,7 @@ def model_tables(model: Any, file: str) -> dict[str, dict[str, Any]]:
                 impulses[system.fresh(firing.event.name)] = {
                     "at": [_plain(firing.time)],
                     "optional": True,
+                    **({"just_after": True} if firing.late else {}),
                     "jumps": {key: _plain(jump) for key, jump in jumps.items()},
                     **({"label": firing.event.label} if firing.event.label else {}),
                 }
@@ -51,7 +53,7 @@ def model_tables(model: Any, file: str) -> dict[str, dict[str, Any]]:
                 result[key] = _entry(formula, system.quantities[key])
         return result
 
-    return {
+    tables: dict[str, dict[str, Any]] = {
         "parameters": entries(constants.parameters),
         "states": entries(states),
         "definitions": entries(definitions),
@@ -59,6 +61,7 @@ def model_tables(model: Any, file: str) -> dict[str, dict[str, Any]]:
         "impulses": impulses,
         "constraints": {key: str(limit) for key, limit in system.constraints.items()},
     }
+    return tables, events.timetable()
 
 
 def _plain(term: Term) -> float | str:

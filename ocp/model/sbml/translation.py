@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import json
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from ocp.errors import ModelError
 from ocp.model.sbml.document import read_document
+from ocp.model.sbml.timetable import Timetable
 
 DEFAULT_END = 100  # SBML states no horizon
 _SECONDS = {"minute": 60, "hour": 3600, "day": 86400, "week": 604800, "year": 31557600}
@@ -20,18 +21,25 @@ _NEXT_STEPS = """\
 """
 
 
+class Translation(NamedTuple):
+    """The `text` of a model file, and the `timetable` that says for which values it holds."""
+
+    text: str
+    timetable: Timetable
+
+
 def is_xml(text: str) -> bool:
     """Whether a file's text is XML. No model file starts like it."""
     return text.lstrip().startswith("<")
 
 
-def translate(text: str, file: str) -> str:
+def translate(text: str, file: str) -> Translation:
     """The model file that says what the SBML says. Errors name `file`."""
     document = read_document(text, file)
     from ocp.model.sbml.tables import model_tables  # needs libSBML, which is now known to be there
 
     model = document.getModel()
-    tables = model_tables(model, file)
+    tables, timetable = model_tables(model, file)
     if not tables["states"]:
         raise ModelError(
             f"{file}: no reaction or rate rule changes anything, so there is nothing to simulate. "
@@ -45,7 +53,8 @@ def translate(text: str, file: str) -> str:
     }
     blocks = [_lines(head), f"[time]\n{_lines(time | _time_unit(model))}"]
     blocks += [f"[{table}]\n{_lines(entries)}" for table, entries in tables.items() if entries]
-    return "\n".join([*blocks, _NEXT_STEPS.format(state=next(iter(tables["states"])))])
+    blocks.append(_NEXT_STEPS.format(state=next(iter(tables["states"]))))
+    return Translation("\n".join(blocks), timetable)
 
 
 def _time_unit(model: Any) -> dict[str, Any]:

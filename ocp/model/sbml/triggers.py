@@ -6,6 +6,7 @@ They stay formulas, so that `--set` moves an event, switches it off, or reorders
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from ocp.formulas.formula import COMPARISONS, FormulaError
 from ocp.formulas.terms import TIME, ZERO, Term, apply, both, either, minus, negated
@@ -15,14 +16,23 @@ _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 _BEFORE = {"<": "<=", "<=": "<=", ">": ">", ">=": ">", "==": None, "!=": ""}
 _AT = {sign: sign for sign in COMPARISONS}
 _AFTER = {"<": "<", "<=": "<", ">": ">=", ">=": ">=", "==": None, "!=": ""}
+_LATE = {">", "<=", "!="}  # at c, these still say what they said before it
 
 
-def rises(trigger: Term, armed_at_start: bool) -> dict[Term, Term]:
-    """Each time at which `trigger` may turn true, with the condition under which it does."""
-    thresholds: dict[Term, None] = {}
+class Rise(NamedTuple):
+    """A trigger turns true if `condition` holds. A `late` one, like t > 10, does so just after."""
+
+    time: Term
+    condition: Term
+    late: bool
+
+
+def rises(trigger: Term, armed_at_start: bool) -> list[Rise]:
+    """Each time at which `trigger` may turn true."""
+    thresholds: dict[Term, set[str]] = {}  # with the signs that compare the time with them
 
     def noted(sign: str, threshold: Term) -> Term:
-        thresholds[threshold] = None
+        thresholds.setdefault(threshold, set()).add(sign)
         return apply(sign, TIME, threshold)
 
     def holds(time: Term, signs: dict[str, str | None] | dict[str, str]) -> Term:
@@ -45,9 +55,11 @@ def rises(trigger: Term, armed_at_start: bool) -> dict[Term, Term]:
         repeats = (both(apply("==", time, other), found[other]) for other in found)
         if (fires := both(fires, *map(negated, repeats))) != ZERO:
             found[time] = fires
-    if armed_at_start and (fires := either(holds(ZERO, _AT), found.get(ZERO, ZERO))) != ZERO:
-        found[ZERO] = fires
-    return found
+    late = {time for time, signs in thresholds.items() if signs <= _LATE}
+    if armed_at_start and (at_once := holds(ZERO, _AT)) != ZERO:
+        found[ZERO] = either(at_once, found.get(ZERO, ZERO))
+        late.discard(ZERO)
+    return [Rise(time, fires, time in late) for time, fires in found.items()]
 
 
 def _comparing(term: Term, compared: Callable[[str, Term], Term]) -> Term:

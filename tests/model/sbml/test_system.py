@@ -97,6 +97,8 @@ def test_names_that_mean_something_here_keep_the_files_meaning(tmp_path):
         ("and(a, b) + 2*not(a) + 4*implies(a > b, false) + 8*or(a, b)", 13),
         ("sec(a) + coth(a) + arccot(a)", 1 / math.cos(2) + 1 / math.tanh(2) + math.atan(0.5)),
         ("arcsinh(a) + arcsech(1/b) + arccoth(a)", math.asinh(2) + math.acosh(3) + math.atanh(0.5)),
+        ("arcsinh(-3e7)", math.asinh(-3e7)),
+        ("1e12*(arcsinh(a*1e-12) + arctanh(b*1e-12))", 5),
         ("pi + 1.5e-3 + avogadro/1e23", math.pi + 0.0015 + 6.02214179),
         (" + ".join(["a"] * 1500), 3000),
     ],
@@ -105,6 +107,14 @@ def test_names_that_mean_something_here_keep_the_files_meaning(tmp_path):
 def test_formulas_keep_their_values(tmp_path, formula, value):
     problem = decay(a=2, b=3, y=None).rule("y", formula).load(tmp_path)
     assert problem.numbers.parameters["y"] == approx(value, rel=1e-13)
+
+
+@pytest.mark.parametrize(("level", "version", "start"), [(3, 1, 0.01), (2, 4, 10)])
+def test_a_compartment_with_no_dimensions_has_a_size_in_level_3(tmp_path, level, version, start):
+    sbml = Sbml(level, version, size=1000).species("I", initialAmount=10)
+    sbml.model.getCompartment(0).setSpatialDimensions(0)
+    sbml.reaction("r", {"I": 1}, {}, f"I*{1 / start}")
+    assert sbml.at(tmp_path, 1)["I"] == approx(start * math.exp(-0.1))
 
 
 def test_a_constraint_is_kept(tmp_path):
