@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import casadi as ca
 
-from ocp.formulas.formula import COMPARISONS, Formula, FormulaError
+from ocp.formulas.formula import COMPARISONS, Formula, FormulaError, Operations
 from ocp.model.equations import Equations
 from ocp.model.origin import Origin, Place
 from ocp.model.tables import Tables, check_names
@@ -132,7 +132,7 @@ class Goals:
             return self.dated[-1].symbol
 
         check_names(formula, e.scope, e.names)
-        aggregates = {
+        aggregates: Operations = {
             "integral": lambda h: total("integral", self.integrals, ca.SX.sym("integral"), h),
             "peak": lambda h: total("peak", self.peaks, e.levels[len(self.peaks)], h),
             "initial": lambda h: at("initial", h, e.start, e.initial),

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
-from ocp.formulas.formula import Formula, FormulaError
+from ocp.formulas.formula import Formula, FormulaError, Operations
 from ocp.model.equations import Equations
 from ocp.model.events.impulses import SAME_TIME, is_outside
 from ocp.model.events.pulses import with_pulses
@@ -44,7 +44,7 @@ def evaluate(
     Its integrals are discounted from the start, at the rate `discount`.
     """
     along, e = Along(form, trajectory), form.equations
-    totals = {
+    totals: Operations = {
         "integral": lambda inner: ca.SX(along.integral(inner, discount)),
         "peak": lambda inner: ca.SX(along.peak(inner)),
         "initial": lambda inner: ca.SX(along.initial(inner)),
