@@ -10,6 +10,7 @@ from contextlib import ExitStack, suppress
 from functools import cache
 
 import numpy as np
+import psutil
 import pytest
 from support import case
 
