@@ -20,7 +20,7 @@ from ocp.model.entry import read_quantity
 from ocp.model.origin import Origin
 from ocp.model.problem import Problem
 from ocp.solution.solution import Solution
-from ocp.solution.storage import as_problem, is_saved, load_solution
+from ocp.solution.storage import as_stated, is_saved, load_solution
 
 Command = Callable[..., Any]
 _MOST_VALUES = 50_000  # no command takes more points
@@ -50,7 +50,7 @@ def takes_problem(command: Command) -> Command:
         constraints: tuple[str, ...],
         **others: Any,
     ) -> Any:
-        problem = as_problem(model, "ocp")
+        problem = as_stated(model, "ocp")
         problem = problem if scenario is None else problem.scenario(scenario)
         problem = problem if strategy is None else problem.strategy(strategy)
         if settings:

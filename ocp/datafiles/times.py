@@ -46,6 +46,7 @@ class Axis:
     start: float
     end: float
     unit: str = ""
+    date: datetime | None = None  # of the start, if the model gives one: the default origin
 
     @property
     def known_unit(self) -> str | None:
@@ -125,6 +126,7 @@ def _from_column(
     cells = [cell for cell in table.text(column) if not is_missing(cell)]
     dated = sum(bool(readings(cell)) for cell in cells[:50])
     if 2 * dated > len(cells[:50]):
+        origin = axis.date if origin is None else origin
         near = origin.year if isinstance(origin, datetime) else int(origin or 2000)
         moments = column_moments(table, column, options.dates, near)
     else:
@@ -132,6 +134,10 @@ def _from_column(
         known = values[np.isfinite(values)]
         if not len(known):
             raise ModelError(f"{table.source}: the column '{column}' holds no times. Check --time.")
+        if origin is None and known.min() > axis.end and (
+            _within(known, YEARS) or _within(known, _SERIALS)
+        ):
+            origin = axis.date
         if not (isinstance(origin, datetime) and _within(known, _SERIALS)):
             _check_no_new_year(table, column, values)
             return _from_numbers(values, table, column, axis, origin)
@@ -215,7 +221,7 @@ def _from_weeks(
             raise ModelError(f"--origin: {week[0]} has no {name} week {week[1]}. Give a date.")
         origin: datetime | float | None = period_of(week, calendar.name).at
     else:
-        origin = _read_origin(options.origin, options.dates)
+        origin = _read_origin(axis.date if options.origin is None else options.origin, options.dates)
     weekday = origin.weekday() if isinstance(origin, datetime) else None
     if found.date_header and not week:
         # An origin on the weekday that closes each week counts from those dates, as they do.

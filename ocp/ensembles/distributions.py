@@ -132,7 +132,7 @@ def read_inputs(problem: Problem, vary: Any, spread: float | None) -> Inputs:
 
 def nominal_values(problem: Problem) -> dict[str, float]:
     """The model's own value of each parameter, each initial state, and `end`."""
-    given = problem.numbers
+    given = problem.stated.numbers
     initial = dict(zip(problem.states, given.initial.tolist(), strict=True))
     return {"end": given.end, **initial, **given.parameters}
 

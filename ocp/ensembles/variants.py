@@ -51,7 +51,7 @@ class Variants:
 
 def settable(problem: Problem, given: Iterable[Any]) -> tuple[str, ...]:
     """The model's spelling of each name that is to be varied."""
-    known, names = [*problem.equations.names, "end"], []
+    known, names = [*problem.stated.equations.names, *problem.stated.tables.time.settable], []
     for raw in given:
         name = normal_name(str(raw))
         stem, labels = split_name(name)
@@ -70,7 +70,7 @@ def r0_fields(variant: Problem) -> dict[str, Any]:
     """A row's `r0`, or the `note` that says why it has none."""
     if variant.tables.epidemic is None:
         return {}
-    r0 = attempt(reproduction_number, variant)
+    r0 = attempt(reproduction_number, variant.stated)
     return noted({}, "R0", r0) if isinstance(r0, Failure) else {"r0": r0}
 
 

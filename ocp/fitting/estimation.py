@@ -29,7 +29,8 @@ from ocp.model.origin import Origin
 from ocp.model.problem import Problem
 from ocp.named import Named
 from ocp.numerics.batch import Array
-from ocp.solution.storage import Model, as_problem
+from ocp.solution.storage import Model, as_stated
+from ocp.solution.today import as_lived
 
 LOSSES = ("least-squares", "log", "poisson", "negative-binomial")
 MAX_STARTS = 1000
@@ -102,16 +103,18 @@ def fit(
         >>> round(ocp.fit(decay, data, "k", {"ill": "I"})["k"].value, 2)
         0.3
     """
-    problem = as_problem(problem, "fit")
+    problem = as_stated(problem, "fit")
     _check_options(starts, seed, period, where)
     unknowns = read_unknowns(problem, estimate)
     formulas = _read_formulas(problem, observe)
     losses, sds = _read_losses(formulas, loss, sd)
     reporting = _read_reporting(formulas, period, gaps, sum, cumulative)
     begun = problem.with_values(dict(zip(unknowns.names, unknowns.first.tolist(), strict=True)))
+    begun = as_lived(begun)
     observer = Observer(begun, unknowns.names, formulas)
 
-    axis = Axis(begun.numbers.start, begun.numbers.end, problem.tables.time.unit)
+    start, clock = begun.numbers.start, problem.tables.time
+    axis = Axis(start, begun.numbers.end, clock.unit, clock.calendar and clock.calendar.moment(start))
     options = TimeOptions(time, origin, dates, weeks)
     columns = open_columns(
         data, reporting, axis, options, where or {}, decimal=decimal, sheet=sheet, encoding=encoding

@@ -25,6 +25,11 @@ def renamed(formula: Formula, names: Mapping[str, str]) -> Formula:
     )
 
 
+def with_names(formula: Formula, parts: Mapping[str, Formula]) -> Formula:
+    """The formula with a formula in place of some of its names."""
+    return _spliced(formula, lambda step: parts.get(step[1]) if step[0] == "name" else None)
+
+
 def compose(template: str, **parts: Formula | float) -> Formula:
     """A template such as "a - b", with a formula or a number for each of its names."""
     given = {n: part if isinstance(part, Formula) else constant(part) for n, part in parts.items()}

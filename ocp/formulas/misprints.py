@@ -11,10 +11,11 @@ from typing import Any
 from ocp.formulas.formula import FormulaError
 
 _POWER = "may be a power of ten that lost its superscript."
-_DATE = (
-    "{0} looks like a date, but time is a number. Count it from the start, in the model's unit; "
-    "or, for arithmetic, put spaces around the signs."
+DATE_AS_TIME = (
+    "{0} looks like a date, but here time is a number. Dates need one as the start of [time], as "
+    "in start = 2024-01-08, and are days that exist, written in that way."
 )
+_DATE = DATE_AS_TIME + " For arithmetic, put spaces around the signs."
 # Each pattern with its message, in which {0} is the match and {1}, {2} are its groups.
 _PASTED = (
     # Medical journals print 0.05 as 0·05. In 2·10⁻³ and 2·0.5 the dot can only be a product.

@@ -7,6 +7,7 @@ import numbers
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from datetime import date
 from decimal import Decimal
 from itertools import pairwise
 from typing import Any
@@ -25,7 +26,7 @@ from ocp.formulas.formula import (
     to_steps,
 )
 from ocp.formulas.lags import with_delays_named
-from ocp.formulas.misprints import refuse_span
+from ocp.formulas.misprints import DATE_AS_TIME, refuse_span
 from ocp.formulas.parser import MAX_LENGTH
 from ocp.model.groups.families import Families, Names
 from ocp.model.groups.formulas import Element, as_arrays, read_formula
@@ -33,7 +34,7 @@ from ocp.model.groups.memory import plain_array
 
 Quantity = float | Formula
 
-_KEYS = ("value", "range", "label", "unit", "source", "assumed", "every", "levels")
+_KEYS = ("value", "range", "label", "unit", "source", "assumed", "every", "past", "levels")
 _INFINITE = re.compile(r"([+−-]?)\s*+(?:inf|infinity|∞)", re.IGNORECASE)
 
 
@@ -53,6 +54,7 @@ class Entry:
     every: Quantity | None = None
     levels: tuple[Quantity, ...] = field(default=(), repr=False)
     source: str = field(default="", repr=False, kw_only=True)
+    past: Quantity | None = field(default=None, repr=False, kw_only=True)  # before today
 
     @property
     def formula(self) -> Formula:
@@ -85,6 +87,8 @@ class Entry:
             data["range"] = [_to_data(bound) for bound in self.range]
         if self.every is not None:
             data["every"] = _to_data(self.every)
+        if self.past is not None:
+            data["past"] = _to_data(self.past)
         notes = {"label": self.label, "unit": self.unit, "assumed": self.assumed}
         notes["source"] = self.source
         return data | {key: note for key, note in notes.items() if note}
@@ -144,6 +148,8 @@ def read_entry(raw: Any, names: Collection[str], base: Entry | None = None) -> E
         changes |= _read_levels(raw["levels"], names)
     if "every" in raw:
         changes["every"] = None if raw["every"] is None else read_quantity(raw["every"], names)
+    if "past" in raw:
+        changes["past"] = None if raw["past"] is None else read_quantity(raw["past"], names)
     if "assumed" in raw:
         changes["assumed"] = read_flag(raw["assumed"], "assumed")
     return replace(base or Entry(), **changes)
@@ -199,6 +205,8 @@ def read_quantity(raw: Any, names: Collection[str]) -> Quantity:
         formula = trace(raw, names, as_arrays(families))
     elif isinstance(raw, list | tuple):
         raise FormulaError("a list cannot stand here. Give a number, or use range = [low, high].")
+    elif isinstance(raw, date | np.datetime64):
+        raise FormulaError(DATE_AS_TIME.format(raw))
     else:
         raise FormulaError(
             f"{str(raw)[:40]} is neither a number nor a formula. Write a number, or a formula "

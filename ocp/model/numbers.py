@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import casadi as ca
 import numpy as np
@@ -16,6 +16,7 @@ from ocp.model.equations import END, Equations, input_entries
 from ocp.model.events.impulses import is_outside
 from ocp.model.goals import Goals
 from ocp.model.origin import Origin
+from ocp.model.past import bygone_series
 from ocp.model.tables import Tables, check_names
 from ocp.numerics.batch import Array, Batch, call, column, merged, used
 
@@ -41,6 +42,7 @@ class Numbers:
     delayed: tuple[int, ...] = ()  # the controls that are delayed values, which nobody chooses
     # For some held controls, narrower bounds in each period, (periods, 2). The last run on.
     by_period: Mapping[int, Array] = field(default_factory=dict)
+    today: float | None = None  # if the model has a past
 
     @property
     def off(self) -> Array:
@@ -135,14 +137,19 @@ def read_numbers(tables: Tables, equations: Equations, origin: Origin) -> Number
                     f"the value comes out as {number}. Look for a division by 0 or an overflow.",
                 )
     if end <= start:
+        last, first = (tables.time.when(t, 6).removeprefix("t = ") for t in (end, start))
         raise origin.error(
-            ("time", "end"), f"the end, {end:g}, is not after the start, {start:g}. Raise it."
+            ("time", "end"), f"the end, {last}, is not after the start, {first}. Raise it."
         )
 
     latest = upper[index[END]] if END in index else end
+    today = _today(tables, equations, parameters, (start, latest), origin)
+    _check_pasts(tables, equations, origin)
+    bygone = bygone_series(tables)
     for name, series in equations.series.items():
         with origin.at("series", name):
-            series.check_covers(start, latest)
+            if name not in bygone or today is not None:
+                series.check_covers(start, today if today is not None and name in bygone else latest)
 
     _check_times(equations, inputs, start, latest, origin)
     if origin.timetable and parameters.keys().isdisjoint(equations.free):
@@ -162,9 +169,40 @@ def read_numbers(tables: Tables, equations: Equations, origin: Origin) -> Number
     low, high, every = controls
     horizon = float(start), float(end)
     delayed = tuple(range(len(tables.controls), len(equations.controls)))
-    return Numbers(
+    numbers = Numbers(
         inputs, lower, upper, low, high, every, initial, *horizon, parameters, (*levels,), delayed
     )
+    return numbers if today is None else replace(numbers, today=today)
+
+
+def _today(
+    tables: Tables,
+    equations: Equations,
+    parameters: Mapping[str, float],
+    horizon: tuple[float, float],
+    origin: Origin,
+) -> float | None:
+    time = tables.time
+    if time.today is None:
+        return None
+    with origin.at("time", "today"):
+        today = _number(time.today.formula, equations, parameters)
+        if not horizon[0] <= today < horizon[1]:
+            start, end = map(time.when, horizon)
+            raise FormulaError(
+                f"today, {time.when(today)}, lies outside the horizon, {start} to {end}. "
+                "Give a time from the start on, and before the end."
+            )
+    return today
+
+
+def _check_pasts(tables: Tables, equations: Equations, origin: Origin) -> None:
+    for table, series in (("controls", equations.series), ("impulses", ())):
+        for name, entry in getattr(tables, table).items():
+            if isinstance(entry.past, Formula):
+                with origin.at(table, name):
+                    check_names(entry.past, {"t", *equations.parameters, *series}, equations.names)
+                    entry.past.evaluate(equations.scope)  # refuses a total
 
 
 def _levels(entry: Entry, equations: Equations, parameters: Mapping[str, float]) -> Array:

@@ -6,7 +6,7 @@ import html
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 from ocp.errors import ModelError, suggest
 from ocp.formatting import first_few
@@ -22,6 +22,7 @@ from ocp.model.groups.listings import Listings, copied
 from ocp.model.levers import levers, named_subset, switched_off
 from ocp.model.numbers import Numbers, check_dates, check_start, read_numbers
 from ocp.model.origin import Origin, Place
+from ocp.model.past import with_its_past
 from ocp.model.reading import table_reader
 from ocp.model.reading.doubts import doubt_about
 from ocp.model.reading.reciprocity import doubt_reciprocity
@@ -79,6 +80,11 @@ class Problem:
         )
 
     @property
+    def stated(self) -> Problem:
+        """The problem as it was written, where this is the part of it after today. Internal."""
+        return self
+
+    @property
     def title(self) -> str:
         """The model's title."""
         return self.tables.title
@@ -129,7 +135,7 @@ class Problem:
         return tuple(name for name, entry in self._entries.items() if entry.assumed)
 
     def with_values(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Problem:
-        """Replace parameters, initial values, definitions, controls or `end`.
+        """Replace parameters, initial values, definitions, controls, `end` or `today`.
 
         Args:
             values: New entries by name. A number or a formula fixes the name, and so holds a
@@ -155,12 +161,16 @@ class Problem:
         changed: dict[str, dict[str, Entry]] = {}
         places: set[Place] = set()
         same_graph = True
+        values = {name: tables.time.numbered(raw) for name, raw in values.items()}
         given = {self._settable(name): raw for name, raw in self._with_sizes(values).items()}
         listings = copied(tables.written.listings)
         for name, raw in self._expanded(given, (), listings, of_names=True).entries.items():
             table = names.get(name, "time")
-            old = tables.time.end if table == "time" else getattr(tables, table)[name]
+            entries = tables.time.settable if table == "time" else getattr(tables, table)
+            old = entries.get(name, Entry())
             new = self._read_entry(table, name, raw, old)
+            if tables.time.today is not None or "today" in given.keys() - names:
+                new = with_its_past(name, new, tables, self.numbers)
             changed.setdefault(table, {})[name] = new
             places.add((table, name))
             if table == "controls" and (past := self._history_to_keep(name, new)):
@@ -168,7 +178,7 @@ class Problem:
             pinned = (END if table == "time" else name) in self.equations.pinned
             same_graph &= old == new if pinned else self._same_graph(table, old, new)
         updates: dict[str, Any] = {
-            table: replace(tables.time, end=entries["end"])
+            table: replace(tables.time, **cast(Any, entries))
             if table == "time"
             else Named({**getattr(tables, table), **entries})
             for table, entries in changed.items()
@@ -209,7 +219,7 @@ class Problem:
     def _settable(self, name: str) -> str:
         names, families = self.equations.names, self.tables.families
         for spelt in (name, name.removesuffix("_")):  # `lambda_`, as a keyword
-            if spelt in names or split_name(spelt)[0] in families or name == "end":
+            if spelt in names or split_name(spelt)[0] in families or name in ("end", "today"):
                 return spelt
         remedy = suggest(name, {split_name(known)[0]: None for known in (*names, "end")})
         raise ModelError(f"Cannot set '{name[:40]}': the model has no such name. {remedy}")
@@ -243,6 +253,7 @@ class Problem:
             True
         """
         given = _keywords(constraints, more, 'subject_to(beds="I <= 0.1")')
+        given = {name: self.tables.time.numbered(raw) for name, raw in given.items()}
         expanded = self._expanded(
             given, ("constraints",), copied(self.tables.written.listings), of_names=False
         )
@@ -275,7 +286,7 @@ class Problem:
         if (minimize is None) == (maximize is None):
             raise ModelError('Give one objective, as in with_objective(minimize="final(t)").')
         sense, raw = ("minimize", minimize) if maximize is None else ("maximize", maximize)
-        objective = self._read_entries("objective", {sense: raw})
+        objective = self._read_entries("objective", {sense: self.tables.time.numbered(raw)})
         return from_tables(
             replace(self.tables, objective=Named(objective)),
             self.origin.after({("objective", sense)}),
@@ -356,7 +367,7 @@ class Problem:
     @cached_property
     def _entries(self) -> Named[Entry]:
         named = {name: getattr(self.tables, t)[name] for name, t in self.equations.names.items()}
-        return Named({"end": self.tables.time.end, **named})
+        return Named({**self.tables.time.settable, **named})
 
     def __getitem__(self, name: str) -> Entry:
         return self._entries[name]
@@ -378,7 +389,9 @@ class Problem:
 
     def __eq__(self, other: object) -> bool:
         # The order of the names counts, because it is the order of a solution's arrays.
-        return isinstance(other, Problem) and (self.tables, [*self]) == (other.tables, [*other])
+        if not isinstance(other, Problem):
+            return False
+        return (self.stated.tables, [*self]) == (other.stated.tables, [*other])
 
     def __hash__(self) -> int:
         return hash(tuple(self._entries.items()))
@@ -394,7 +407,9 @@ class Problem:
         tables, time = self.tables, self.tables.time
         parts = {
             "time": f"{time.start} to {time.end} {time.unit}".strip()
-            + " (assumed)" * time.end.assumed,
+            + " (assumed)" * time.end.assumed
+            + (f", with t = 0 on {time.calendar.exact_text(0)}" if time.calendar else ""),
+            "today": "" if time.today is None else str(time.today),
             "states": listed(tables.states, "="),
             "controls": listed(tables.controls, "="),
             "parameters": listed(tables.parameters, "="),

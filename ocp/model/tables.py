@@ -10,6 +10,7 @@ from ocp.errors import suggest
 from ocp.formulas.formula import COMPARISONS, CONSTANTS, Formula, FormulaError
 from ocp.formulas.lags import split_delayed
 from ocp.formulas.misprints import refuse_span
+from ocp.model.calendar import Calendar
 from ocp.model.entry import Entry, read_entry
 from ocp.model.events.schedule import read_schedule
 from ocp.model.flows import Balance, Flow
@@ -27,11 +28,33 @@ NAMING = ("parameters", "states", "controls", "definitions", "impulses", "series
 
 @dataclass(frozen=True)
 class Time:
-    """The horizon."""
+    """The horizon. `today` parts the past from the plan. With dates, it has a `calendar`."""
 
     start: Entry
     end: Entry
     unit: str
+    today: Entry | None = None
+    calendar: Calendar | None = None
+
+    @property
+    def settable(self) -> dict[str, Entry]:
+        """The entries that can be set, as parameters can."""
+        return {"end": self.end} | ({} if self.today is None else {"today": self.today})
+
+    def numbered(self, raw: Any) -> Any:
+        """What a user gave, with the model's time for each date in it."""
+        return raw if self.calendar is None else self.calendar.numbered(raw)
+
+    def when(self, t: float, digits: int = 5) -> str:
+        """A time for a reader: its date, or else as in `t = 28`."""
+        return f"t = {t:.{digits}g}" if self.calendar is None else self.calendar.text(t)
+
+    def as_table(self) -> dict[str, Any]:
+        """The keys of [time]. `origin` is the date of t = 0, where that is not the start."""
+        table = {"start": self.start, "end": self.end, "unit": self.unit, "today": self.today}
+        if self.calendar is not None:
+            table["start" if self.start == Entry(0.0) else "origin"] = self.calendar.exact_text(0)
+        return table
 
 
 @dataclass(frozen=True)
@@ -104,7 +127,9 @@ class Tables:
         def plain(item: Any, place: Place) -> Any:
             if isinstance(item, Entry):
                 return item.to_data()
-            if isinstance(item, Time | Epidemic | Claims):
+            if isinstance(item, Time):
+                return filled(item.as_table(), place)
+            if isinstance(item, Epidemic | Claims):
                 return filled({key.name: getattr(item, key.name) for key in fields(item)}, place)
             if isinstance(item, Named):
                 item = self.written.compact(place, _without_balances(item))
@@ -182,6 +207,8 @@ def check_entry(entry: Entry, raw: Any, table: str) -> None:
         raise FormulaError("a range cannot stand here. Give a number or a formula.")
     if entry.every is not None and table != "controls":
         raise FormulaError("only a control can be held with `every`. Remove it.")
+    if entry.past is not None and table != "controls":
+        raise FormulaError("only a control or an impulse has a `past`. Remove it.")
     if entry.levels and table != "controls":
         raise FormulaError("only a control can have `levels`. Give a value or a range.")
     if table == "controls":
@@ -210,7 +237,8 @@ def series_files(time: Time, origin: Origin) -> SeriesFiles:
     start, end = (
         q if isinstance(q, float) else None for q in (time.start.value, time.end.bounds[1])
     )
-    return SeriesFiles(origin, start, end or 0.0, time.unit)
+    date = time.calendar.moment(start) if time.calendar and start is not None else None
+    return SeriesFiles(origin, start, end or 0.0, time.unit, date)
 
 
 def bare_value(raw: Any) -> Any:

@@ -17,7 +17,7 @@ ORDERED = ("parameters", "states", "controls", "definitions", "constraints")
 
 def write_solution(path: PathLike, problem: Problem, record: dict[str, Any]) -> None:
     """Write a solution's record atomically, with its problem."""
-    given = problem.tables
+    given = problem.stated.tables
     head = {
         "format": FORMAT,
         "version": VERSION,

@@ -102,10 +102,23 @@ def opened(model: Model, verb: str) -> Problem | Solution:
     return model
 
 
-def as_problem(model: Model, verb: str) -> Problem:
-    """The problem that a verb was given. A solution stands for its problem."""
+def as_stated(model: Model, verb: str) -> Problem:
+    """The problem that a verb was given, from its start. A solution stands for its problem."""
     found = opened(model, verb)
-    return found.problem if isinstance(found, Solution) else found
+    return (found.problem if isinstance(found, Solution) else found).stated
+
+
+def as_problem(model: Model, verb: str) -> Problem:
+    """The same from today, if it has a past: what a verb plans for."""
+    return _from_today(as_stated(model, verb))
+
+
+def _from_today(problem: Problem) -> Problem:
+    if problem.tables.time.today is None:
+        return problem
+    from ocp.solution.today import from_today  # which simulates, and so imports this module
+
+    return from_today(problem)
 
 
 def _problem(data: dict[str, Any], origin: Origin) -> Problem:
@@ -123,7 +136,12 @@ def _check_fit(problem: Problem, trajectory: Trajectory) -> None:
     """Refuse curves that were computed for other values, as when the file has been edited."""
     equations, given = problem.equations, problem.numbers.inputs
     for name, saved, stated in zip(equations.inputs, trajectory.inputs, given, strict=True):
-        if name not in equations.free and not math.isclose(saved, stated, rel_tol=1e-12):
+        # Today's states come from a simulation, whose last digits may differ between machines.
+        simulated = problem.stated is not problem and name in equations.states
+        slack = 1e-7 * (abs(stated) + 1e-6 * np.abs(problem.numbers.initial).max()) * simulated
+        if name not in equations.free and not math.isclose(
+            saved, stated, rel_tol=1e-12, abs_tol=slack
+        ):
             raise ValueError(f"it was found for {name} = {saved:g}, but its problem has {stated:g}")
     start, end = call(equations.constants, trajectory.inputs)[1]
     if np.abs(trajectory.breaks[[0, -1]] - (start, end)).max() > 1e-6 * abs(end - start):
@@ -145,6 +163,7 @@ def _pool(states: tuple[str, ...], saved: list[tuple[str, float]]) -> Pool:
 
 def from_record(problem: Problem, data: dict[str, Any]) -> Solution:
     """The solution whose `record()` this is, checked against its problem."""
+    problem = _from_today(problem)
     equations, bolza = problem.equations, standard_form(problem).bolza
 
     def array(source: dict[str, Any], key: str, *shape: int | None) -> Array:

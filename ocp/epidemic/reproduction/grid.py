@@ -19,7 +19,7 @@ from ocp.named import ByName, Named
 from ocp.numerics.batch import Array, frozen
 from ocp.results.blocks import Block, Table
 from ocp.results.result import Result, former_name
-from ocp.solution.storage import Model, as_problem
+from ocp.solution.storage import Model, as_stated
 
 MAX_POINTS = 50_000
 
@@ -95,7 +95,7 @@ def r0_grid(problem: Model, values: Mapping[str, Any] | None = None, /, **more: 
         >>> ocp.r0_grid("education", beta=[0.01, 0.02], c=[1.5, 3]).r0.round(2).tolist()
         [[1.04, 2.09], [2.09, 4.18]]
     """
-    problem = as_problem(problem, "r0_grid")
+    problem = as_stated(problem, "r0_grid")
     refuse_features(problem, "R0", "delays", "impulses")
     infection_of(problem)
     axes = {

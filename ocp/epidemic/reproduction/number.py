@@ -24,7 +24,7 @@ from ocp.named import Named
 from ocp.numerics.batch import Array, frozen
 from ocp.results.blocks import Block, Table
 from ocp.results.result import Result, heading
-from ocp.solution.storage import Model, as_problem
+from ocp.solution.storage import Model, as_stated
 
 if TYPE_CHECKING:
     from ocp.epidemic.reproduction.closed_form import ClosedForm
@@ -181,7 +181,7 @@ def r0(problem: Model) -> Threshold:
         >>> round(ocp.r0("education").r0, 4)
         2.0893
     """
-    problem = as_problem(problem, "r0")
+    problem = as_stated(problem, "r0")
     refuse_features(problem, "R0", "delays", "impulses")
     taken = assuming(problem)
     found = next_generation(taken)

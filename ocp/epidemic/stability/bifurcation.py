@@ -25,7 +25,7 @@ from ocp.named import ByName, Named
 from ocp.numerics.batch import Array, frozen
 from ocp.results.blocks import Block, Table
 from ocp.results.result import Result, heading
-from ocp.solution.storage import Model, as_problem
+from ocp.solution.storage import Model, as_stated
 
 _STARTS = 120  # of each search for branches that do not meet the threshold
 
@@ -157,7 +157,7 @@ def bifurcation(problem: Model, parameter: str, span: Any = None) -> Bifurcation
         >>> found.direction, round(found.threshold, 5)
         ('forward', 0.00957)
     """
-    problem = as_problem(problem, "bifurcation")
+    problem = as_stated(problem, "bifurcation")
     refuse_features(problem, "The bifurcation analysis", "delays", "impulses")
     infection_of(problem)
     name, span = varied_name(problem, parameter, ("parameters", "controls")), _checked(span)

@@ -23,7 +23,7 @@ from ocp.named import ByName, Named
 from ocp.numerics.batch import Array, frozen
 from ocp.results.blocks import Block, Table
 from ocp.results.result import Result, heading
-from ocp.solution.storage import Model, as_problem
+from ocp.solution.storage import Model, as_stated
 
 MAX_STARTS = 100_000
 
@@ -158,7 +158,7 @@ def equilibria(problem: Model, *, starts: int = 400, seed: int = 0) -> Equilibri
         >>> [(one.kind, one.stability) for one in ocp.equilibria("education")]
         [('disease-free', 'unstable'), ('endemic', 'stable')]
     """
-    problem = as_problem(problem, "equilibria")
+    problem = as_stated(problem, "equilibria")
     refuse_features(problem, "The analysis of equilibria and their stability", "delays", "impulses")
     check_count(starts, "starts", 1, MAX_STARTS)
     check_count(seed, "seed", 0)

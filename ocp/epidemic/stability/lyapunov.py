@@ -27,7 +27,7 @@ from ocp.named import ByName, Named
 from ocp.numerics.batch import Array
 from ocp.results.blocks import Block, Table
 from ocp.results.result import Result
-from ocp.solution.storage import Model, as_problem
+from ocp.solution.storage import Model, as_stated
 
 MAX_SAMPLES = 1_000_000
 _RUNS, _STARTS, _ROUNDING = 12, 400, 1e-9
@@ -132,7 +132,7 @@ def global_stability(problem: Model, *, samples: int = 20_000, seed: int = 0) ->
         >>> ocp.global_stability(mild, samples=1000).verdict
         'no counterexample'
     """
-    problem = as_problem(problem, "global_stability")
+    problem = as_stated(problem, "global_stability")
     refuse_features(problem, "The test of global stability", "delays", "impulses")
     check_count(samples, "samples", 1, MAX_SAMPLES)
     check_count(seed, "seed", 0)

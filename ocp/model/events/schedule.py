@@ -16,7 +16,7 @@ from ocp.model.origin import Origin
 from ocp.named import normal_name
 
 _OWN_KEYS = ("at", "jumps", "sizes", "optional", "just_after")
-_KEYS = (*_OWN_KEYS, "every", "value", "range", "label", "unit", "source", "assumed")
+_KEYS = (*_OWN_KEYS, "every", "value", "range", "past", "label", "unit", "source", "assumed")
 _EXAMPLE = '{ at = [1, 3], range = [0, 0.6], jumps = { S = "-p*S" } }'
 _OCCURRENCE = re.compile(r"(.+?) ?\( ?([0-9]{1,9}) ?\)")
 

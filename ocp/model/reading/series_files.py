@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,6 +37,7 @@ class SeriesFiles:
     start: float | None
     end: float
     unit: str
+    date: datetime | None = None  # of the start
     shifts: set[float] = field(default_factory=set)  # of the series whose dates have no origin
 
     def inline(self, raw: Any, place: Place, matcher: Matcher | None = None) -> Any:
@@ -100,13 +102,13 @@ class SeriesFiles:
         from ocp.datafiles.times import Axis, read_times
 
         options = TimeOptions(*map(source.word, ("time", "origin", "dates", "weeks")))
-        axis = Axis(self.start or 0.0, self.end, self.unit)
+        axis = Axis(self.start or 0.0, self.end, self.unit, self.date)
         if self.start is None and options.origin is not None:
             raise FormulaError("an origin needs a start that is a number. Give [time] one.")
         try:
             return read_times(table, axis, options, taken)
         except ModelError as error:
-            if options.origin is not None or self.start is None:
+            if options.origin is not None or self.start is None or self.date:
                 raise
             try:
                 times = read_times(table, axis, replace(options, origin=_ANY_DATE), taken)

@@ -22,6 +22,7 @@ from ocp.model.groups.listings import indices_in_order
 from ocp.model.groups.matching import Matcher
 from ocp.model.groups.written import Written
 from ocp.model.origin import Origin, Place, key_name
+from ocp.model.reading.dates import TIME_KEYS, read_calendar, with_times_for_dates
 from ocp.model.reading.doubts import doubt_about
 from ocp.model.reading.reciprocity import doubt_reciprocity
 from ocp.model.tables import (
@@ -73,6 +74,8 @@ class _Reader:
                 raise origin.error(
                     (table,), "this table is missing or empty. Add it; `ocp new` writes an example."
                 )
+        self.calendar = read_calendar(self.table(self.raw["time"], ("time",), TIME_KEYS), origin)
+        self.raw = with_times_for_dates(self.raw, self.calendar)
         indices = self.table(self.raw.get("groups", {}), ("groups",))
         groups, listings = read_groups(indices, indices_in_order(self.raw, indices), origin)
         keys = [(t, key) for t in NAMING for key in self.table(self.raw.get(t, {}), (t,))]
@@ -235,7 +238,8 @@ class _Reader:
         return {name: None for name, table in self.names.items() if table in tables}
 
     def tables(self) -> Tables:
-        raw, settable, a_name = self.raw, {**self.names, "end": "time"}, "a name of the model"
+        raw, a_name = self.raw, "a name of the model"
+        settable = {**self.names, **dict.fromkeys(self.horizon.settable, "time")}
         scenarios = self.table(raw.get("scenarios", {}), ("scenarios",))
         strategies = self.table(raw.get("strategies", {}), ("strategies",))
         uncertainty = self.scalars(raw, ("uncertainty",), settable, a_name)
@@ -279,12 +283,14 @@ class _Reader:
         )
 
     def time(self) -> Time:
-        time = self.table(self.raw["time"], ("time",), ("start", "end", "unit"))
+        time = self.table(self.raw["time"], ("time",), TIME_KEYS)
         if "end" not in time:
             raise self.origin.error(("time",), "the final time is missing. Add a line end = 100.")
         end = self.entry(time["end"], ("time", "end"))
         start = self.entry(time.get("start", 0), ("time", "start"))
-        return Time(start, end, self.words(time.get("unit", end.unit), ("time", "unit")))
+        today = self.entry(time["today"], ("time", "today")) if "today" in time else None
+        unit = self.words(time.get("unit", end.unit), ("time", "unit"))
+        return Time(start, end, unit, today, self.calendar)
 
     def flows(self) -> tuple[Flow, ...]:
         table, flows = self.table(self.raw.get("flows", {}), ("flows",)), []

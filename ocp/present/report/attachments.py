@@ -67,7 +67,7 @@ def write_settings(problem: Problem, used: Settings, folder: Folder, figure_form
     """Write the model and the settings, and return the section that says how to use them."""
     model = folder.path(_MODEL)
     if not same_file(problem.origin.file, folder.root / _MODEL):
-        write_text(model, tomlkit.dumps(problem.tables.to_data()))
+        write_text(model, tomlkit.dumps(problem.stated.tables.to_data()))
     settings = jsonable(asdict(used)) | {"figure_format": figure_format}
     options = [f"--{key.replace('_', '-')} {v}" for key, v in settings.items() if v is not None]
     command = " ".join(["ocp report", _MODEL, "--out again", *options])

@@ -1,0 +1,73 @@
+"""What a model says of the time before `today`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from ocp.formulas.composing import with_names
+from ocp.formulas.formula import Formula
+from ocp.formulas.lags import source_of
+from ocp.model.entry import Entry, Quantity, as_formula
+from ocp.model.events.impulses import SAME_TIME
+from ocp.model.events.schedule import Schedule
+from ocp.model.tables import Tables
+
+if TYPE_CHECKING:
+    from ocp.model.numbers import Numbers
+
+
+def past_of(control: str, tables: Tables, numbers: Numbers) -> Quantity:
+    """What a control was before today: its `past`, or else off."""
+    past = tables.controls[control].past
+    return float(numbers.off[list(tables.controls).index(control)]) if past is None else past
+
+
+def with_its_past(name: str, new: Entry, tables: Tables, numbers: Numbers) -> Entry:
+    """A new entry for `name`. What is set for the plan must not change what has been done."""
+    if new.past is not None:
+        return new
+    if name in tables.controls:
+        return replace(new, past=past_of(name, tables, numbers))
+    if name in tables.impulses and (old := tables.impulses[name]).range is not None:
+        return replace(new, past=_least(old, numbers.parameters))
+    return new
+
+
+def past_sizes(schedule: Schedule, numbers: Numbers, today: float) -> Schedule:
+    """An impulse with listed times, each of the size that it had; those from today on are off."""
+    sizes, parameters = [], numbers.parameters
+    for time, size in zip(schedule.at, schedule.each_size(len(schedule.at)), strict=True):
+        if size is None:
+            return schedule
+        ahead = _value(time, parameters) > today - SAME_TIME * (today - numbers.start)
+        if isinstance(schedule.past, Formula) and not ahead:
+            size = Entry(with_names(schedule.past, {"t": as_formula(time)}))
+        elif schedule.past is not None and not ahead:
+            size = Entry(schedule.past)
+        sizes.append(size if size.range is None else Entry(_least(size, parameters)))
+    return replace(schedule, value=None, range=None, past=None, sizes=tuple(sizes))
+
+
+def _least(size: Entry, parameters: Mapping[str, float]) -> float:
+    low, high = (_value(bound, parameters) for bound in size.bounds)
+    return min(max(0.0, low), high)
+
+
+def _value(quantity: Quantity, parameters: Mapping[str, float]) -> float:
+    return quantity.number(parameters) if isinstance(quantity, Formula) else quantity
+
+
+def bygone_series(tables: Tables) -> set[str]:
+    """The series that tell only what the controls were, and so may end today."""
+
+    def named(*quantities: Quantity | None) -> set[str]:
+        return {source_of(n) for q in quantities if isinstance(q, Formula) for n in q.names}
+
+    if not (earlier := named(*(e.past for e in tables.controls.values())) & set(tables.series)):
+        return earlier
+    live = ("controls", "definitions", "dynamics", "objective", "constraints", "economics")
+    entries = [entry for table in live for entry in getattr(tables, table).values()]
+    entries += [jump for one in tables.impulses.values() for _, jump in getattr(one, "jumps", ())]
+    return earlier - named(*(q for entry in entries for q in (entry.value, *(entry.range or ()))))
