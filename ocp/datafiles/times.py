@@ -134,8 +134,10 @@ def _from_column(
         known = values[np.isfinite(values)]
         if not len(known):
             raise ModelError(f"{table.source}: the column '{column}' holds no times. Check --time.")
-        if origin is None and known.min() > axis.end and (
-            _within(known, YEARS) or _within(known, _SERIALS)
+        if (
+            origin is None
+            and known.min() > axis.end
+            and (_within(known, YEARS) or _within(known, _SERIALS))
         ):
             origin = axis.date
         if not (isinstance(origin, datetime) and _within(known, _SERIALS)):
@@ -221,7 +223,9 @@ def _from_weeks(
             raise ModelError(f"--origin: {week[0]} has no {name} week {week[1]}. Give a date.")
         origin: datetime | float | None = period_of(week, calendar.name).at
     else:
-        origin = _read_origin(axis.date if options.origin is None else options.origin, options.dates)
+        origin = _read_origin(
+            axis.date if options.origin is None else options.origin, options.dates
+        )
     weekday = origin.weekday() if isinstance(origin, datetime) else None
     if found.date_header and not week:
         # An origin on the weekday that closes each week counts from those dates, as they do.

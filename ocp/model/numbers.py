@@ -149,7 +149,9 @@ def read_numbers(tables: Tables, equations: Equations, origin: Origin) -> Number
     for name, series in equations.series.items():
         with origin.at("series", name):
             if name not in bygone or today is not None:
-                series.check_covers(start, today if today is not None and name in bygone else latest)
+                series.check_covers(
+                    start, today if today is not None and name in bygone else latest
+                )
 
     _check_times(equations, inputs, start, latest, origin)
     if origin.timetable and parameters.keys().isdisjoint(equations.free):

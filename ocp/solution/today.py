@@ -26,7 +26,7 @@ from ocp.model.events.records import Path, before, recorded
 from ocp.model.events.schedule import Schedule
 from ocp.model.groups.written import Written
 from ocp.model.past import bygone_series, past_of, past_sizes
-from ocp.model.problem import Problem, from_tables
+from ocp.model.problem import Problem
 from ocp.model.series import Series
 from ocp.model.tables import Tables
 from ocp.named import Named
@@ -172,7 +172,9 @@ def _held_on(problem: Problem) -> dict[str, Series]:
     for name in bygone_series(problem.tables):
         if (one := problem.equations.series[name]).times:
             times = (one.times[0] - reach, *one.times, one.times[-1] + reach)
-            held[name] = replace(one, times=times, values=(one.values[0], *one.values, one.values[-1]))
+            held[name] = replace(
+                one, times=times, values=(one.values[0], *one.values, one.values[-1])
+            )
     return held
 
 
