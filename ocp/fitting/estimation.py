@@ -114,9 +114,7 @@ def fit(
     observer = Observer(begun, unknowns.names, formulas)
 
     start, clock = begun.numbers.start, problem.tables.time
-    axis = Axis(
-        start, begun.numbers.end, clock.unit, clock.calendar and clock.calendar.moment(start)
-    )
+    axis = Axis(start, begun.numbers.end, clock.unit, clock.date(start))
     options = TimeOptions(time, origin, dates, weeks)
     columns = open_columns(
         data, reporting, axis, options, where or {}, decimal=decimal, sheet=sheet, encoding=encoding

@@ -16,8 +16,7 @@ from ocp.model.equations import END, Equations, input_entries
 from ocp.model.events.impulses import is_outside
 from ocp.model.goals import Goals
 from ocp.model.origin import Origin
-from ocp.model.past import bygone_series
-from ocp.model.tables import Tables, check_names
+from ocp.model.tables import Tables, bygone_series, check_names
 from ocp.numerics.batch import Array, Batch, call, column, merged, used
 
 # Of a range. The very middle is often a point of symmetry, a saddle or a zero derivative.

@@ -4,18 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from ocp.formulas.composing import with_names
 from ocp.formulas.formula import Formula
-from ocp.formulas.lags import source_of
 from ocp.model.entry import Entry, Quantity, as_formula
 from ocp.model.events.impulses import SAME_TIME
 from ocp.model.events.schedule import Schedule
+from ocp.model.numbers import Numbers
 from ocp.model.tables import Tables
-
-if TYPE_CHECKING:
-    from ocp.model.numbers import Numbers
 
 
 def past_of(control: str, tables: Tables, numbers: Numbers) -> Quantity:
@@ -57,17 +53,3 @@ def _least(size: Entry, parameters: Mapping[str, float]) -> float:
 
 def _value(quantity: Quantity, parameters: Mapping[str, float]) -> float:
     return quantity.number(parameters) if isinstance(quantity, Formula) else quantity
-
-
-def bygone_series(tables: Tables) -> set[str]:
-    """The series that tell only what the controls were, and so may end today."""
-
-    def named(*quantities: Quantity | None) -> set[str]:
-        return {source_of(n) for q in quantities if isinstance(q, Formula) for n in q.names}
-
-    if not (earlier := named(*(e.past for e in tables.controls.values())) & set(tables.series)):
-        return earlier
-    live = ("controls", "definitions", "dynamics", "objective", "constraints", "economics")
-    entries = [entry for table in live for entry in getattr(tables, table).values()]
-    entries += [jump for one in tables.impulses.values() for _, jump in getattr(one, "jumps", ())]
-    return earlier - named(*(q for entry in entries for q in (entry.value, *(entry.range or ()))))

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields
+from datetime import datetime
 from typing import Any
 
 from ocp.errors import suggest
 from ocp.formulas.formula import COMPARISONS, CONSTANTS, Formula, FormulaError
-from ocp.formulas.lags import split_delayed
+from ocp.formulas.lags import source_of, split_delayed
 from ocp.formulas.misprints import refuse_span
 from ocp.model.calendar import Calendar
-from ocp.model.entry import Entry, read_entry
+from ocp.model.entry import Entry, Quantity, read_entry
 from ocp.model.events.schedule import read_schedule
 from ocp.model.flows import Balance, Flow
 from ocp.model.groups.declaring import groups_to_data
@@ -40,6 +41,10 @@ class Time:
     def settable(self) -> dict[str, Entry]:
         """The entries that can be set, as parameters can."""
         return {"end": self.end} | ({} if self.today is None else {"today": self.today})
+
+    def date(self, t: float) -> datetime | None:
+        """The date of a time, if the model has dates."""
+        return None if self.calendar is None else self.calendar.moment(t)
 
     def numbered(self, raw: Any) -> Any:
         """What a user gave, with the model's time for each date in it."""
@@ -237,10 +242,24 @@ def series_files(time: Time, origin: Origin) -> SeriesFiles:
     start, end = (
         q if isinstance(q, float) else None for q in (time.start.value, time.end.bounds[1])
     )
-    date = time.calendar.moment(start) if time.calendar and start is not None else None
+    date = None if start is None else time.date(start)
     return SeriesFiles(origin, start, end or 0.0, time.unit, date)
 
 
 def bare_value(raw: Any) -> Any:
     """What an entry gives as its value, with or without a table around it."""
     return raw.get("value") if isinstance(raw, Mapping) else raw
+
+
+def bygone_series(tables: Tables) -> set[str]:
+    """The series that tell only what the controls were, and so may end today."""
+
+    def named(*quantities: Quantity | None) -> set[str]:
+        return {source_of(n) for q in quantities if isinstance(q, Formula) for n in q.names}
+
+    if not (earlier := named(*(e.past for e in tables.controls.values())) & set(tables.series)):
+        return earlier
+    live = ("controls", "definitions", "dynamics", "objective", "constraints", "economics")
+    entries = [entry for table in live for entry in getattr(tables, table).values()]
+    entries += [jump for one in tables.impulses.values() for _, jump in getattr(one, "jumps", ())]
+    return earlier - named(*(q for entry in entries for q in (entry.value, *(entry.range or ()))))

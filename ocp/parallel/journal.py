@@ -36,7 +36,7 @@ def digest(data: Any) -> str:
 
 def model_digest(problem: Problem) -> str:
     """The fingerprint of a problem's mathematics. Titles, labels and comments may change."""
-    tables = problem.tables
+    tables = problem.stated.tables
     bare: dict[str, Any] = {
         table: Named(
             (name, replace(entry, label="", unit="", assumed=False))

@@ -12,7 +12,7 @@ from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.delays.ties import with_delayed
 from ocp.rewriting.goals.peaks import with_true_peaks
 from ocp.rewriting.trajectory import Multipliers, Trajectory
-from ocp.solution.simulation import inherited_inputs
+from ocp.solution.following import inherited_inputs
 from ocp.solution.solution import Solution
 
 

@@ -28,6 +28,7 @@ from ocp.rewriting.trajectory import Multipliers, Pool, Trajectory
 from ocp.solution.saving import FORMAT, ORDERED, VERSION
 from ocp.solution.schedules import Search
 from ocp.solution.solution import TOLERANCES, Solution
+from ocp.solution.today import from_today
 
 Model = Problem | Solution | PathLike  # what every verb takes
 
@@ -110,15 +111,7 @@ def as_stated(model: Model, verb: str) -> Problem:
 
 def as_problem(model: Model, verb: str) -> Problem:
     """The same from today, if it has a past: what a verb plans for."""
-    return _from_today(as_stated(model, verb))
-
-
-def _from_today(problem: Problem) -> Problem:
-    if problem.tables.time.today is None:
-        return problem
-    from ocp.solution.today import from_today  # which simulates, and so imports this module
-
-    return from_today(problem)
+    return from_today(as_stated(model, verb))
 
 
 def _problem(data: dict[str, Any], origin: Origin) -> Problem:
@@ -163,7 +156,7 @@ def _pool(states: tuple[str, ...], saved: list[tuple[str, float]]) -> Pool:
 
 def from_record(problem: Problem, data: dict[str, Any]) -> Solution:
     """The solution whose `record()` this is, checked against its problem."""
-    problem = _from_today(problem)
+    problem = from_today(problem)
     equations, bolza = problem.equations, standard_form(problem).bolza
 
     def array(source: dict[str, Any], key: str, *shape: int | None) -> Array:

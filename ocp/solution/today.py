@@ -19,26 +19,28 @@ from typing import Any
 import numpy as np
 
 from ocp.errors import SolveError
-from ocp.formulas.formula import Formula
+from ocp.formulas.composing import compose, with_dated
+from ocp.formulas.formula import Formula, constant
 from ocp.model.entry import Entry, Quantity, as_formula
 from ocp.model.equations import END, input_entries
 from ocp.model.events.records import Path, before, recorded
 from ocp.model.events.schedule import Schedule
 from ocp.model.groups.written import Written
-from ocp.model.past import bygone_series, past_of, past_sizes
+from ocp.model.past import past_of, past_sizes
 from ocp.model.problem import Problem
 from ocp.model.series import Series
-from ocp.model.tables import Tables
+from ocp.model.tables import Tables, bygone_series
 from ocp.named import Named
 from ocp.numerics.batch import Array, Batch, column, used
 from ocp.numerics.cache import stored
-from ocp.solution.simulation import simulate
+from ocp.solution.following import follow
 from ocp.solution.solution import Solution
 
 _TOL = 1e-10  # of the simulation of the past, whose error the plan inherits and may magnify
 _SAME_STATE = 1e-7  # relative: two simulations of one past differ by less
 _JUST_BEFORE = 1e-9  # of the past's length
-_IN_THE_GRAPH = ("definitions", "history", "impulses", "series")  # and changed by the rewrite
+# The tables that the rewrite changes, and whose numbers are part of the graph.
+_IN_THE_GRAPH = ("definitions", "history", "impulses", "series", "objective", "constraints")
 _OF_THE_PLAN = ("objective", "constraints", "guess", "scenarios", "strategies", "economics")
 
 
@@ -99,6 +101,8 @@ def _rewritten(problem: Problem) -> FromToday:
         tables = replace(
             tables,
             history=history,
+            objective=_with_bygone_values(tables.objective, past),
+            constraints=_with_bygone_values(tables.constraints, past),
             controls=_with_last_values(problem, past),
             series=Named((name, one) for name, one in tables.series.items() if name not in bygone),
         )
@@ -123,7 +127,7 @@ def _built(kind: type[Problem], source: Problem, tables: Tables) -> Problem:
         tuple(entry.range is None for entry in inputs.values()),
         *(tuple(getattr(tables, table).items()) for table in _IN_THE_GRAPH),
     )
-    goals = stored(source.goals, kind, shape, afresh)
+    goals = stored(source.goals, kind.__name__, shape, afresh)
     if "goals" not in vars(made):
         fits = all(inputs.get(name) == entry for name, entry in goals.equations.pinned.items())
         made._build(tables, source.origin, goals if fits else None)
@@ -148,6 +152,7 @@ def as_lived(problem: Problem, end: float | None = None) -> Problem:
     homes = tables.families.tables
     homes = {name: "definitions" if home == "controls" else home for name, home in homes.items()}
     time = replace(tables.time, today=None, end=Entry(numbers.end if end is None else end))
+    emptied: dict[str, Any] = dict.fromkeys(_OF_THE_PLAN, Named())
     lived = replace(
         tables,
         time=time,
@@ -157,7 +162,7 @@ def as_lived(problem: Problem, end: float | None = None) -> Problem:
         impulses=Named((name, past_sizes(one, numbers, numbers.today)) for name, one in impulses),
         series=Named({**tables.series, **_held_on(problem)}),
         families=replace(tables.families, tables=homes),
-        **dict.fromkeys(_OF_THE_PLAN, Named[Any]()),
+        **emptied,
         epidemic=None,
         claims=None,
         written=Written(),
@@ -181,7 +186,7 @@ def _held_on(problem: Problem) -> dict[str, Series]:
 def _simulated_past(problem: Problem, today: float) -> Solution:
     lived = as_lived(problem, today)
     try:
-        past = simulate(lived, tol=_TOL)
+        past = follow(lived, None, _TOL)
     except SolveError as error:
         raise SolveError(f"The time before today could not be simulated. {error}") from None
     _refuse_choices(problem, past)
@@ -200,7 +205,7 @@ def _refuse_choices(problem: Problem, past: Solution) -> None:
         for bound in (numbers.input_lower[i], numbers.input_upper[i]):
             value = bound if np.isfinite(bound) else guess + np.sign(bound) * (1 + abs(guess))
             try:
-                other = simulate(lived.with_values({name: value}), tol=_TOL).trajectory.final
+                other = follow(lived.with_values({name: value}), None, _TOL).trajectory.final
             except SolveError:
                 other = np.full_like(reached, np.nan)
             if not np.allclose(other, reached, _SAME_STATE, _TOL * np.abs(reached).max()):
@@ -218,6 +223,22 @@ def _with_last_values(problem: Problem, past: Solution) -> Named[Entry]:
         (name, entry if entry.past is None else replace(entry, past=last[name]))
         for name, entry in problem.controls.items()
     )
+
+
+def _with_bygone_values(goals: Named[Entry], past: Solution) -> Named[Entry]:
+    """The goals, with a number for each at(h, time) that has already come to pass."""
+
+    def known(inner: Formula, time: Formula) -> Formula:
+        total = compose("at(h, time)", h=inner, time=time)
+        bygone = past.start <= time.number(past.parameters) < past.end
+        return constant(past.evaluate(total)) if bygone else total
+
+    def entry(old: Entry) -> Entry:
+        new = with_dated(old.formula, known)
+        counts = {sum(step[0] == "at" for step in one.steps) for one in (new, old.formula)}
+        return old if len(counts) == 1 else replace(old, value=Formula(new.steps, old.formula.text))
+
+    return Named((name, entry(old)) for name, old in goals.items())
 
 
 def listed_impulses(problem: Problem) -> Named[Any]:

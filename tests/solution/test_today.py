@@ -135,6 +135,11 @@ def test_the_past_is_the_history_of_delays(today):
     assert ahead.at(t)["x"] == pytest.approx(whole.at(t)["x"], abs=1e-7)
 
 
+def test_a_value_on_a_past_date_is_known():
+    halved = decay().subject_to(goal="final(x) <= 0.15*at(x, 1)")
+    assert ocp.solve(halved).at(10)["x"] <= 0.3 * np.exp(-0.1) * (1 + 1e-6)
+
+
 def test_a_fit_follows_the_past():
     t = np.arange(1.0, 5)
     x = solve_ivp(lambda t, x: -(0.25 + 0.3 * (t >= 1)) * x, (0, 4), [2], t_eval=t, rtol=1e-10).y[0]
