@@ -19,7 +19,8 @@ from ocp.fitting.findings import read_estimates, residual_notes, setting_notes
 from ocp.fitting.intervals import Profiles, optimum_with_intervals
 from ocp.fitting.noise import Counts, Noise, noise_of
 from ocp.fitting.observations import Observations, observations, open_columns
-from ocp.fitting.prediction import Observer, Predictor
+from ocp.fitting.observer import Observer
+from ocp.fitting.prediction import Predictor
 from ocp.fitting.result import Fit, Series
 from ocp.fitting.search import SAME, Likelihood, Optimum, search
 from ocp.fitting.unknowns import read_unknowns
@@ -111,7 +112,6 @@ def fit(
     reporting = _read_reporting(formulas, period, gaps, sum, cumulative)
     begun = problem.with_values(dict(zip(unknowns.names, unknowns.first.tolist(), strict=True)))
     begun = as_lived(begun)
-    observer = Observer(begun, unknowns.names, formulas)
 
     start, clock = begun.numbers.start, problem.tables.time
     axis = Axis(start, begun.numbers.end, clock.unit, clock.date(start))
@@ -126,6 +126,7 @@ def fit(
     times = next(iter(columns.values()))
     noises = [noise_of(losses[name], seen[name].values, sds.get(name)) for name in formulas]
     _check_enough(dict(zip(formulas, noises, strict=True)), len(unknowns.names))
+    observer = Observer(begun, unknowns.names, formulas, max(c.t[-1] for c in seen.values()))
     predictor = _predictor(observer, [(column.begins, column.t) for column in seen.values()])
     likelihood = Likelihood(unknowns, predictor, noises)
 

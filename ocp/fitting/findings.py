@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 from ocp.ensembles.joint import Estimate
 from ocp.fitting.intervals import Profiles
 from ocp.fitting.noise import MOST_SIZE
-from ocp.fitting.prediction import Observer
+from ocp.fitting.observer import Observer
 from ocp.fitting.result import Series
 from ocp.formatting import listed
 from ocp.model.problem import Problem
@@ -176,10 +176,11 @@ def setting_notes(problem: Problem, observer: Observer, series: Mapping[str, Ser
             "Set a value, or estimate it."
         )
     if observer.needs_simulation:
-        notes.append("The model has delays or impulses, so the derivatives are finite differences.")
+        notes.append(
+            "Each trial takes a full simulation, so the derivatives are finite differences."
+        )
     elif not observer.exact:
         notes.append(
-            "A formula jumps at a point that moves with the estimates, so the derivatives are "
-            "finite differences."
+            "A formula jumps at a threshold in a state, so the derivatives are finite differences."
         )
     return notes

@@ -1,196 +1,185 @@
-"""What the model predicts for each observation, with its derivatives by the unknowns.
+"""What the model predicts for each observation, with its derivatives by the unknowns θ.
 
-CVODES integrates the states y, the totals among them, and the forward sensitivities
-S' = (df/dy) S + df/dθ as one system, so that its error control covers the derivatives too.
-Where those equations do not hold, the derivatives are finite differences.
+The derivatives come from the sensitivity equations. At an event at the time τ(θ), where the rates
+jump from f⁻ to f⁺ and the state by J(y, θ), the sensitivities become
+
+    S⁺ = S⁻ + f⁻ τ' + (∂J/∂y)(S⁻ + f⁻ τ') + ∂J/∂θ - f⁺ τ'
+
+(Galán, Feehery and Barton 1999). Where those equations do not hold, the derivatives are finite
+differences.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
-
-import casadi as ca
 import numpy as np
 
-from ocp.errors import ModelError
-from ocp.fitting.integration import Integration
+from ocp.fitting.events import Events
+from ocp.fitting.integration.runs import Paths, Runs, resolution
+from ocp.fitting.integration.stepping import method_of
+from ocp.fitting.observer import Graphs, Observer
 from ocp.fitting.simulated import simulated
-from ocp.formulas.formula import Formula, FormulaError
-from ocp.model.equations import Equations
-from ocp.model.events.pulses import pulses
-from ocp.model.events.switching import formula_switches
-from ocp.model.origin import Origin
-from ocp.model.problem import Problem
-from ocp.numerics.batch import Array, Batch, call, column, used
-from ocp.numerics.ode import IntegrationFailed
-from ocp.rewriting.siphons import siphons
-from ocp.rewriting.standard import standard_form
+from ocp.numerics.batch import Array, evaluate_each, merged
 
+TOLERANCE = 1e-9  # of each step
 _STEP = 1e-4  # of the central differences, relative
-
-
-class Observer:
-    """The model with its controls off or held, and the observed formulas on it.
-
-    `integral(...)` in a formula is a total over a reporting interval. The unknowns must be among
-    the problem's inputs.
-    """
-
-    def __init__(self, problem: Problem, names: Sequence[str], formulas: Mapping[str, Formula]):
-        # A graph of its own, because it notes the switches of the observed formulas as well.
-        self.equations = e = Equations(problem.tables, problem.origin)
-        self.inputs, self.start = problem.numbers.inputs, problem.numbers.start
-        self.problem, self.names, self.formulas = problem, names, list(formulas.values())
-        self.needs_simulation = bool(e.lagged or e.impulses)
-        self.index = [e.inputs.index(name) for name in names]
-        self.theta = e.p[self.index]
-        if used(e.start, self.theta).any():
-            raise ModelError(
-                "The model's start depends on a name to estimate, but it anchors the data's "
-                "times. Fix the start, and estimate the initial values instead."
-            )
-        totals: list[ca.SX] = []
-        integrands: list[ca.SX] = []
-
-        def total(integrand: ca.SX) -> ca.SX:
-            if used(integrand, column(totals)).any():
-                raise FormulaError("one integral stands inside another. Use a single one.")
-            integrands.append(integrand)
-            totals.append(ca.SX.sym("total"))
-            return totals[-1]
-
-        outputs = []
-        for name, formula in formulas.items():
-            with Origin(f"The formula for '{name}'").at():
-                if any(step[0] in ("initial", "final", "peak", "at") for step in formula.steps):
-                    raise FormulaError(
-                        "initial, final, peak and at have no value for a row. Use the model's "
-                        "names, and integral(...) for a total over each reporting interval."
-                    )
-                outputs.append(e.expression(formula, {**e.operations, "integral": total}))
-        off = column([*_off(problem, e), e.delayed])
-        self.y = column([e.x, *totals])
-        self.rates = ca.substitute(column([e.f, *integrands]), e.u, off)
-        self.outputs = ca.substitute(column(outputs), e.u, off)
-        self.first = column([e.initial, ca.SX.zeros(len(totals))])
-
-        jumps, switches = (ca.substitute(column(g), e.u, off) for g in (e.jumps, e.jumps + e.kinks))
-        # The sensitivity equations miss what a jump adds when the unknowns move it.
-        self.exact = not (self.needs_simulation or used(jumps, column([self.y, self.theta])).any())
-        self.switches_move = bool((used(switches, self.theta) & used(switches, e.t)).any())
-        self.switches_move |= e.forcing is not None  # an estimate may move a pulse
-
-    def uses(self, name: str) -> bool:
-        """Whether an input appears in the dynamics, the initial state or the observed formulas."""
-        symbol = self.equations.p[self.equations.inputs.index(name)]
-        e = self.equations
-        events = [*(one.time for one in e.impulses), *(one.jump for one in e.impulses)]
-        return bool(used(column([self.rates, self.outputs, self.first, *events]), symbol).any())
-
-    @cached_property
-    def system(self) -> tuple[ca.Function, ca.Function, Batch]:
-        """The start, the rates and the outputs, each followed by its derivatives by θ/scale."""
-        e, count = self.equations, len(self.index) * self.exact
-        scale = ca.SX.sym("scale", len(self.index))
-        sensitivity = ca.SX.sym("S", self.y.numel(), count)
-
-        def extended(value: ca.SX) -> ca.SX:
-            if not self.exact:
-                return ca.densify(value)
-            seeds = ca.vertcat(sensitivity, ca.diag(scale))
-            slopes = ca.jtimes(value, column([self.y, self.theta]), seeds)
-            # The root of a state that is 0 has an infinite slope, which times S = 0 is 0.
-            slopes = ca.if_else(ca.eq(slopes, slopes), slopes, 0)
-            return ca.densify(ca.vec(ca.horzcat(value, slopes)))
-
-        parameters = column([e.p, scale])
-        arguments = [e.t, column([self.y, ca.vec(sensitivity)]), parameters]
-        first = ca.substitute(extended(self.first), sensitivity, ca.SX.zeros(sensitivity.shape))
-        return (
-            ca.Function("first", [parameters], [first]),
-            ca.Function("rates", arguments, [extended(self.rates)]),
-            Batch("outputs", arguments, [extended(self.outputs)]),
-        )
-
-
-def _off(problem: Problem, equations: Equations) -> Iterator[ca.SX]:
-    """Each control switched off. An estimate may move its bounds, or the value it is held at."""
-    for entry, number in zip(problem.controls.values(), problem.numbers.off, strict=False):
-        low, high = map(equations.constant, entry.bounds)
-        yield ca.SX(number) if entry.levels else ca.fmin(ca.fmax(0, low), high)
+_NUDGE = 1e-5  # of the unknowns, relative, to part two events that coincide
+_AT_ONCE = 300_000  # numbers in the table of one group of runs, which so stays in the cache
+_SIMULATION = 10**7  # operations that take about as long as a call of `simulate`
 
 
 class Predictor:
-    """Predictions of output `which[i]` at `ends[i]`, with its totals taken from `begins[i]`."""
+    """Predictions of output `which[i]` at `ends[i]`, with its totals taken from `begins[i]`.
+
+    They are NaN where the model cannot be integrated. `work` is the number of operations that one
+    run took, roughly, in the last call of `each`.
+    """
 
     def __init__(self, observer: Observer, which: Array, begins: Array, ends: Array) -> None:
         self.observer, self.which, self.begins, self.ends = observer, which, begins, ends
-        self.times = np.unique(np.concatenate([[observer.start], begins, ends]))
+        self.times = merged([observer.start], begins, ends)
         for name, series in observer.equations.series.items():
             with observer.problem.origin.at("series", name):
                 series.check_covers(observer.start, self.times[-1])
         self.before, self.at = self.times.searchsorted(begins), self.times.searchsorted(ends)
-        self.states = len(observer.equations.states)
-        self._switches: Array | None = None
+        last = self.times[-1] if len(self.times) > 1 else observer.numbers.end
+        # A moment more, since a row at the time of an impulse has the value after it.
+        self.span = np.array([observer.start, last + 8 * resolution(observer.start, last)])
+        self.events, self.work = Events(observer, self.span[1]), float(_SIMULATION)
 
-    def __call__(self, values: Array, scale: Array) -> tuple[Array, Array]:
-        """The predictions, (rows,), and their derivatives by `values/scale`, (rows, unknowns).
-
-        They are NaN where the model cannot be integrated.
-        """
-        table = self._table(values, scale)
-        if self.observer.exact:
+    def __call__(self, values: Array, scale: Array, tol: float = TOLERANCE) -> tuple[Array, Array]:
+        """The predictions, (rows,), and their derivatives by `values/scale`, (rows, unknowns)."""
+        if not self.observer.exact:
+            return self._by_differences(values, scale)
+        times, drifts = self.events.with_drifts(self._inputs(values[None])[0])
+        if not self._coincide(times, drifts * scale):
+            table = self._table(values[None], scale, tol, times[None], drifts * scale)[0]
             return table[:, 0], table[:, 1:]
-        slopes = []
-        for step in np.diag(_STEP * scale):
-            up = self._table(values + step, scale)
-            # A value that is not negative may have no meaning below 0.
-            if ((values >= 0) & (values < step)).any():
-                slopes.append((up - table) / _STEP)
-            else:
-                slopes.append(_central_difference(self._table(values - step, scale), table, up))
-        return table[:, 0], np.hstack(slopes)
+        # The predictions have a corner here, so the derivatives are those to one side of it.
+        aside = values + _NUDGE * scale * np.sqrt(np.arange(2, len(values) + 2))
+        times, drifts = self.events.with_drifts(self._inputs(aside[None])[0])
+        table = self._table(aside[None], scale, tol, times[None], drifts * scale)[0]
+        return self.each(values[None], tol)[0], table[:, 1:]
 
-    def _table(self, values: Array, scale: Array) -> Array:
-        """Each row's prediction, followed by its derivatives if they are exact."""
-        observer, rows = self.observer, np.arange(len(self.at))
-        if observer.needs_simulation:
-            given = dict(zip(observer.names, values.tolist(), strict=True))
-            table = simulated(observer.problem, given, observer.formulas, self.begins, self.ends)
-            return table[rows, self.which, None]
-        first, _, outputs = observer.system
-        inputs = observer.inputs.copy()
-        inputs[observer.index] = values
-        parameters = np.append(inputs, scale)
-        start = call(first, parameters)[0].reshape(-1, observer.y.numel())
-        if self._switches is None or observer.switches_move:
-            self._switches = self._find_switches(inputs)
-        try:
-            path = self._integrate(start, parameters, self._switches)
-        except IntegrationFailed:
-            return np.full((len(rows), len(start)), np.nan)
-        y = path[self.at]
-        y[:, :, self.states :] = self._totals(path[:, :, self.states :])
-        table = outputs(self.ends, y.reshape(len(rows), -1), parameters)[0]
-        return table.reshape(len(rows), len(start), -1)[rows, :, self.which]
+    def each(self, values: Array, tol: float = TOLERANCE) -> Array:
+        """The predictions, (runs, rows), for each row of `values`."""
+        if self.observer.needs_simulation:
+            return np.array([self.simulated(row) for row in values])
+        size = max(len(self.times), 200) * self.observer.y.numel()
+        tables = []
+        for group in np.array_split(values, min(1 + len(values) * size // _AT_ONCE, len(values))):
+            times = self.events.impulse_times(self._inputs(group))
+            tables.append(self._table(group, np.ones(values.shape[1]), tol, times)[:, :, 0])
+        return np.concatenate(tables)
 
-    @cached_property
-    def _integrate(self) -> Integration:
-        followed = siphons(standard_form(self.observer.problem))
-        return Integration(self.observer.system[1], self.states, followed, self.times)
+    def simulated(self, values: Array, tol: float = TOLERANCE / 10) -> Array:
+        """The predictions of `simulate`, which shares no integrator with the others."""
+        observer = self.observer
+        given = dict(zip(observer.names, values.tolist(), strict=True))
+        table = simulated(observer.problem, given, observer.formulas, self.begins, self.ends, tol)
+        return np.asarray(table[np.arange(len(self.which)), self.which])
 
-    def _find_switches(self, inputs: Array) -> Array:
-        if len(self.times) == 1:
-            return np.empty(0)
-        over = (self.observer.equations, inputs, self.times[0], self.times[-1])
-        return np.append(formula_switches(*over), pulses(*over))
+    def _inputs(self, values: Array) -> Array:
+        inputs = np.tile(self.observer.numbers.inputs, (len(values), 1))
+        inputs[:, self.observer.index] = values
+        return inputs
 
-    def _totals(self, steps: Array) -> Array:
-        """Each row's sum of steps. A difference of running sums would lose those in a trough."""
-        padded = np.concatenate([steps[1:], steps[:1]])
-        sums = np.add.reduceat(padded, np.column_stack([self.before, self.at]).ravel())[::2]
-        return np.where((self.before < self.at)[:, None, None], sums, 0.0)
+    def _coincide(self, times: Array, drifts: Array) -> bool:
+        """Whether two events fall together that the unknowns move differently."""
+        if not drifts.any():
+            return False
+        times = np.append(times, self.events.fixed)
+        drifts = np.pad(drifts, [(0, len(self.events.fixed)), (0, 0)])
+        order = times.argsort()[: np.sum(times < self.span[1])]
+        together = np.diff(times[order]) <= 4 * resolution(*self.span)
+        return not np.allclose(drifts[order[1:][together]], drifts[order[:-1][together]], atol=0)
+
+    def _table(
+        self, values: Array, scale: Array, tol: float, times: Array, drifts: Array | None = None
+    ) -> Array:
+        """(runs, rows, layers): each prediction, and its derivatives if there are `drifts`.
+
+        `times`, (runs, events), and their derivatives `drifts` are those of the events.
+        """
+        graphs, inputs = self.observer.graphs(drifts is not None), self._inputs(values)
+        p = np.hstack([inputs, np.tile(scale, (len(values), 1))])
+        runs = Runs(graphs.system, graphs.first(p)[0], p, self.events.stops(inputs), self.span, tol)
+        runs.failed |= ~self.events.allowed(inputs)
+        pending = np.where(times < self.span[1] - 4 * runs.close, times, np.inf)
+        if drifts is not None:  # a jump in the rates that stays in place is only a stop
+            pending[:, self.events.impulses :][:, ~drifts[self.events.impulses :].any(axis=1)] = (
+                np.inf
+            )
+        while np.isfinite(now := pending.min(axis=1, initial=np.inf)).any():
+            runs.advance(np.minimum(now, self.span[1]))
+            happening = np.isfinite(pending) & (pending <= now[:, None] + runs.close)
+            drift = np.empty(0) if drifts is None else drifts[happening[0].argmax()]
+            self._jump(graphs, runs, happening[:, : self.events.impulses], drift)
+            pending[happening] = np.inf
+        runs.advance(np.full(len(values), self.span[1]))
+        paths = runs.paths()
+        if drifts is None:
+            operations = graphs.system.rates.n_instructions() + 10 * graphs.system.size
+            stages = len(method_of(graphs.system, False).nodes) + 1
+            self.work = operations * (stages * paths.steps / len(values) + len(self.ends))
+        table = self._outputs(graphs, paths, p)
+        table[runs.failed[:, None] & (self.ends >= runs.t[:, None])] = np.nan
+        return table
+
+    def _jump(self, graphs: Graphs, runs: Runs, impulses: Array, drift: Array) -> None:
+        """Carry the runs across their events. `drift` is τ', or empty without sensitivities."""
+
+        def shift(side: int) -> Array:
+            """The term f τ', with the rates just to one side of the event."""
+            t, lagged = runs.t + 2 * side * runs.close, np.empty(0)
+            if graphs.system.delayed:
+                lagged = _lagged(graphs, runs.paths(), t[:, None], runs.p)
+            rates = graphs.rates(t, runs.y, lagged.reshape(1, -1), runs.p)[0]
+            return np.outer(np.append(0, drift), rates[0, : self.observer.y.numel()]).reshape(1, -1)
+
+        if drift.any():
+            runs.jump(shift(-1))
+        if impulses.any():
+            runs.jump(graphs.jump(runs.y, impulses, runs.p)[0])
+        if drift.any():
+            runs.jump(-shift(1))
+
+    def _outputs(self, graphs: Graphs, paths: Paths, p: Array) -> Array:
+        observer, count, rows = self.observer, len(p), len(self.ends)
+        layers, states = graphs.system.layers, len(observer.equations.states)
+        components = np.arange(graphs.system.size).reshape(layers, -1)
+        t, y = np.tile(self.times, (count, 1)), np.zeros((count, rows, graphs.system.size))
+        if observer.reads_states:
+            own = components[:, :states].ravel()
+            y[:, :, own] = paths.values(t, own)[:, self.at]
+        if len(totals := components[:, states:].ravel()):
+            y[:, :, totals] = paths.changes(t, self.before, self.at, totals)
+        lagged = np.zeros(graphs.system.rates.numel_in(2))
+        if observer.reads_delayed_states:
+            lagged = _lagged(graphs, paths, t, p)[:, self.at].reshape(count * rows, -1)
+        each = p[0] if count == 1 else np.repeat(p, rows, axis=0)
+        found = graphs.outputs(np.tile(self.ends, count), y.reshape(count * rows, -1), lagged, each)
+        table = found[0].reshape(count, rows, layers, -1).transpose(0, 1, 3, 2)
+        return np.asarray(table[:, np.arange(rows), self.which])
+
+    def _by_differences(self, values: Array, scale: Array) -> tuple[Array, Array]:
+        steps = np.diag(_STEP * scale)
+        # A value that is not negative may have no meaning below 0.
+        central = (values < 0) | (values >= _STEP * scale)
+        points = np.vstack([values, values + steps, values - steps[central]])
+        table = self.each(points, TOLERANCE / 10)
+        middle, up, down = table[0], table[1 : len(values) + 1], table[len(values) + 1 :]
+        slopes = (up - middle) / _STEP
+        slopes[central] = _central_difference(down, middle, up[central])
+        return middle, slopes.T
+
+
+def _lagged(graphs: Graphs, paths: Paths, t: Array, p: Array) -> Array:
+    """The argument `lagged` of the graphs at the times t, (runs, times)."""
+    delayed, parts = np.array(graphs.system.delayed), []
+    for lag in evaluate_each(graphs.system.lags, p).T:
+        earlier = t - lag[:, None]
+        parts += [paths.values(earlier, delayed), paths.slopes(earlier, delayed)]
+    return np.concatenate(parts, axis=-1)
 
 
 def _central_difference(down: Array, middle: Array, up: Array) -> Array:

@@ -12,7 +12,7 @@ from scipy.optimize import least_squares
 from ocp import progress
 from ocp.errors import SolveError
 from ocp.fitting.noise import Noise
-from ocp.fitting.prediction import Predictor
+from ocp.fitting.prediction import TOLERANCE, Predictor
 from ocp.fitting.unknowns import Unknowns
 from ocp.numerics.batch import Array
 from ocp.numerics.cache import stored
@@ -20,6 +20,8 @@ from ocp.numerics.cache import stored
 Dispersions = tuple[float, ...]  # one for each observed column
 
 SAME = 0.01  # optima whose log-likelihoods differ by less count as equally good
+_COARSE = 1e-6  # the tolerance of the integration on the way to an optimum: a quarter of the steps
+_NEAR = 1e-3  # in z: searches that end so close together have found one optimum
 _DAMPING = 1e-6
 _FARTHEST = 60.0  # in z: 26 decades, past which values overflow the model
 
@@ -35,10 +37,19 @@ class Optimum:
 
 
 class Likelihood:
-    """The data's likelihood as a function of z. The columns' rows stand one after another."""
+    """The data's likelihood as a function of z. The columns' rows stand one after another.
 
-    def __init__(self, unknowns: Unknowns, predictor: Predictor, noises: Sequence[Noise]) -> None:
-        self.unknowns, self.predictor, self.noises = unknowns, predictor, noises
+    `tol` is that of the integration.
+    """
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        predictor: Predictor,
+        noises: Sequence[Noise],
+        tol: float = TOLERANCE,
+    ) -> None:
+        self.unknowns, self.predictor, self.noises, self.tol = unknowns, predictor, noises, tol
         self.lower, self.upper = unknowns.z(unknowns.lower), unknowns.z(unknowns.upper)
         edges = np.cumsum([0, *(len(noise.observed) for noise in noises)])
         self.rows = list(map(slice, edges[:-1], edges[1:]))
@@ -50,7 +61,7 @@ class Likelihood:
             self,
             Predictor,
             z.tobytes(),
-            lambda: self.predictor(unknowns.values(z), unknowns.slope(z)),
+            lambda: self.predictor(unknowns.values(z), unknowns.slope(z), self.tol),
         )
 
     def columns(self, z: Array) -> list[tuple[Noise, Array]]:
@@ -132,10 +143,13 @@ class Likelihood:
 
 def search(likelihood: Likelihood, starts: int, seed: int) -> list[Optimum]:
     """A rough optimum for each start at which the model can be integrated, in their order."""
-    found = []
+    coarse = Likelihood(likelihood.unknowns, likelihood.predictor, likelihood.noises, _COARSE)
+    found: list[Optimum] = []
     for done, z in enumerate(likelihood.unknowns.starts(starts, seed)):
         progress.report("Fitting", done, starts)
-        found.append(likelihood.optimum(z, 1e-6))
+        rough = coarse.optimum(z, 1e-6)
+        known = [other for other in found if np.abs(other.z - rough.z).max() < _NEAR]
+        found.append(known[0] if known else likelihood.optimum(rough.z, 1e-6, rough.dispersions))
     found = [optimum for optimum in found if math.isfinite(optimum.cost)]
     if not found:
         raise SolveError(

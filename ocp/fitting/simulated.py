@@ -1,7 +1,7 @@
-"""Predictions read off a simulation, for models that are more than differential equations.
+"""Predictions read off a simulation.
 
-Whatever `simulate` can run, such as delays and impulses, can be fitted this way. It gives no
-sensitivities, so it is several times slower.
+They check those of the fit's own integrator. Whatever only `simulate` can run is fitted this way,
+which gives no sensitivities and is far slower.
 """
 
 from __future__ import annotations
@@ -18,8 +18,6 @@ from ocp.numerics.batch import Array, Batch, column
 from ocp.solution.evaluation import Along, path_at
 from ocp.solution.simulation import simulate
 
-_TOL = 1e-10  # so that differences over a relative 1e-4 keep five digits
-
 
 def simulated(
     problem: Problem,
@@ -27,6 +25,7 @@ def simulated(
     formulas: Sequence[Formula],
     begins: Array,
     ends: Array,
+    tol: float,
 ) -> Array:
     """(rows, formulas): each at `ends`, with its totals from `begins`; NaN if the model fails."""
     failed = np.full((len(ends), len(formulas)), np.nan)
@@ -36,7 +35,7 @@ def simulated(
     except ModelError:  # a trial value may have no meaning, such as a time outside the horizon
         return failed
     try:
-        solution = simulate(problem, tol=_TOL)
+        solution = simulate(problem, tol=tol)
     except SolveError:
         return failed
     along, e = Along(solution.form, solution.trajectory), solution.form.equations

@@ -5,7 +5,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import ocp
-from ocp.fitting.prediction import Observer, Predictor
+from ocp.fitting.observer import Observer
+from ocp.fitting.prediction import Predictor
 from ocp.model.entry import as_formula, read_quantity
 
 RETURN = ocp.Problem(
@@ -25,7 +26,7 @@ BIRTHS = ocp.Problem(
 def predict(problem, values, formula, ends, begins=None, simulated=False):
     """The predictions, and the derivatives of their logarithms."""
     formulas = {"y": as_formula(read_quantity(formula, problem.equations.names))}
-    observer = Observer(problem.with_values(values), list(values), formulas)
+    observer = Observer(problem.with_values(values), list(values), formulas, ends.max())
     if simulated:
         observer.needs_simulation, observer.exact = True, False
     predictor = Predictor(
