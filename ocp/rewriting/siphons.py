@@ -6,6 +6,8 @@ magnitude and then grow back from itself, so only these need a relative accuracy
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import casadi as ca
 import numpy as np
 
@@ -13,6 +15,7 @@ from ocp.model.numbers import within
 from ocp.numerics.batch import Array, cleaned, column
 from ocp.numerics.cache import built_once
 from ocp.numerics.curve import flat
+from ocp.numerics.dependence import Dependence
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.delays.ties import history_values, ties_of
 
@@ -56,30 +59,68 @@ def siphons(form: StandardForm) -> tuple[Siphon, ...]:
         low, high = -np.sqrt(_EMPTY) * turnover, _TRICKLE * turnover
         return np.asarray(((inflow >= low) & (inflow <= high)).all(axis=1))
 
+    # No smallest siphon overlaps one of a single state, and groups have many of those.
+    dependence, each = _dependence(form), np.arange(count)
+    colours = dependence.colours(each)
+    trials = rates(colours == np.arange(colours.max() + 2)[:, None])  # the last empties nothing
+    turnover = np.abs(cleaned(trials[-1])).max(axis=0)
+    single = unfed(trials)[colours, each] & (turnover > 0)
+    found: list[Siphon] = [(i,) for i in np.flatnonzero(single).tolist()]
+    # Each of the others lies within one strongly connected component.
+    dependence = dependence.among((turnover > 0) & ~single)
+    parts = dependence.components()
+    colours, left = dependence.colours(parts), np.bincount(parts)[parts] > 1
+    for colour in set(colours[left].tolist()):
+        found += _smallest(
+            left & (colours == colour),
+            parts,
+            np.abs(numbers.initial),
+            lambda empty: unfed(rates(empty[None]))[0],
+        )
+    return tuple(sorted(siphon for siphon in found if _keeps_its_sign(form, siphon)))
+
+
+def _dependence(form: StandardForm) -> Dependence:
+    """A rate that has a delayed state depends on that state."""
+    e, states = form.equations, np.arange(len(form.equations.states))
+    if not e.delays:
+        return Dependence.of(e.f, e.x, states)
+    ties = ties_of(form)
+    own = np.flatnonzero(np.less(ties.sources, len(states)))
+    delayed = column(e.u[ties.columns][k] for k in own.tolist())
+    return Dependence.of(e.f, column([e.x, delayed]), np.append(states, np.take(ties.sources, own)))
+
+
+def _smallest(
+    left: Array, parts: Array, sizes: Array, unfed: Callable[[Array], Array]
+) -> list[Siphon]:
+    """Those among the states `left`, in all `parts` at once. No part depends on another."""
+
+    def in_part_with(states: Array) -> Array:
+        return np.asarray(np.bincount(parts, states)[parts] > 0)
+
     def largest_within(members: Array, needed: Array) -> Array:
         """It is empty as soon as it loses a member that every siphon within it has."""
-        while members.any():
-            fed = members & ~unfed(rates(members[None]))[0]
-            if not fed.any():
-                break
-            members = members & ~fed & ~(fed & needed).any()
+        while members.any() and (fed := members & ~unfed(members)).any():
+            members = members & ~fed & ~in_part_with(fed & needed)
         return members
 
-    # No smallest siphon overlaps one of a single state, and groups have many of those.
-    trials = rates(np.eye(count + 1, count, dtype=bool))
-    turnover = np.abs(cleaned(trials[-1])).max(axis=0)
-    single = unfed(trials).diagonal() & (turnover > 0)
-    found: list[Siphon] = [(i,) for i in np.flatnonzero(single).tolist()]
-    left = (turnover > 0) & ~single
-    while (members := largest_within(left, needed := np.zeros(count, dtype=bool))).any():
-        # The largest states are the likeliest to be outside, so they are let go first.
-        for i in np.argsort(-np.abs(numbers.initial), kind="stable"):
-            if members[i]:
-                fewer = largest_within(members & (np.arange(count) != i), needed)
-                members, needed[i] = (fewer, False) if fewer.any() else (members, True)
-        found.append(tuple(np.flatnonzero(members).tolist()))
+    # The largest states of a part are the likeliest to be outside, so they are let go first.
+    order, turns = np.lexsort((-sizes, parts)), np.empty(len(parts), dtype=int)
+    turns[order] = np.arange(len(parts)) - np.searchsorted(parts[order], parts[order])
+    found: list[Siphon] = []
+    while (members := largest_within(left, needed := np.zeros(len(parts), dtype=bool))).any():
+        for turn in range(turns[members].max() + 1):
+            tried = members & (turns == turn)
+            fewer = largest_within(members & in_part_with(tried) & ~tried, needed)
+            shrunk = in_part_with(fewer)
+            members, needed = np.where(shrunk, fewer, members), needed | (tried & ~shrunk)
+        by_part: dict[int, list[int]] = {}
+        for i in np.flatnonzero(members).tolist():
+            by_part.setdefault(parts[i], []).append(i)
+        found += map(tuple, by_part.values())
         left = left & ~members
-    return tuple(sorted(siphon for siphon in found if _keeps_its_sign(form, siphon)))
+    return found
 
 
 def only_drains(form: StandardForm, siphon: Siphon, runs: list[Array]) -> bool:
