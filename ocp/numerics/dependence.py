@@ -15,9 +15,9 @@ from ocp.numerics.batch import Array
 
 
 class Dependence(NamedTuple):
-    """Among `count` states, the rate of `rows[k]` depends on `columns[k]`."""
+    """Among `size` states, the rate of `rows[k]` depends on `columns[k]`."""
 
-    count: int
+    size: int
     rows: Array
     columns: Array
 
@@ -30,13 +30,13 @@ class Dependence(NamedTuple):
     def among(self, kept: Array) -> Dependence:
         """Without the links of the states that are not `kept`."""
         links = kept[self.rows] & kept[self.columns]
-        return Dependence(self.count, self.rows[links], self.columns[links])
+        return Dependence(self.size, self.rows[links], self.columns[links])
 
     def components(self) -> Array:
         """For each state, the number of its strongly connected component."""
-        own = np.arange(self.count)
+        own = np.arange(self.size)
         rows, columns = (np.append(side, own).tolist() for side in (self.rows, self.columns))
-        number, order, starts = ca.Sparsity.triplet(self.count, self.count, rows, columns).scc()
+        number, order, starts = ca.Sparsity.triplet(self.size, self.size, rows, columns).scc()
         own[order] = np.repeat(np.arange(number), np.diff(starts))
         return own
 

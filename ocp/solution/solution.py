@@ -336,7 +336,7 @@ class Solution(Result, ByName):
         Raises:
             ModelError: A time is outside the horizon.
         """
-        return super().to_dict() | ({} if at is None else self._curves(self.at(at)))
+        return dict(jsonable(self._data(None if at is None else self.at(at))))
 
     def _curves(self, samples: Samples) -> dict[str, Any]:
         curves = samples.to_dict()
@@ -344,9 +344,10 @@ class Solution(Result, ByName):
             del curves["costates"]
         return curves
 
-    def _data(self) -> dict[str, Any]:
+    def _data(self, samples: Samples | None = None) -> dict[str, Any]:
         data = self._fields("status", "method", "objective", "error", "end", "parameters", "notes")
-        data |= self._curves(self._samples) | {"assumed": self.problem.assumed}
+        data |= self._curves(self._samples if samples is None else samples)
+        data |= {"assumed": self.problem.assumed}
         data |= self._fields("impulses") if self.problem.impulses else {}
         if self.status == "simulated":
             return data

@@ -2,6 +2,7 @@
 
 from harness import age_groups
 
+import ocp
 from ocp.optimality.troughs import foreseen_pools
 from ocp.rewriting.siphons import siphons
 from ocp.rewriting.standard import standard_form
@@ -16,3 +17,22 @@ def test_groups_have_one_siphon_of_all_their_infected_and_one_for_each_group_of_
 def test_susceptibles_whom_a_vaccine_can_drain_for_good_get_no_logarithm():
     form = standard_form(age_groups(2).with_values(v2=[0, 5]))
     assert all(len(pool.members) > 1 for pool in foreseen_pools(form))
+
+
+def test_the_work_on_independent_groups_grows_in_proportion(monkeypatch):
+    def points_evaluated(count):
+        problem = ocp.Problem(
+            time={"end": 1},
+            groups={"a": count},
+            states={"E[a]": 0, "I[a]": 0.01, "cases": 0},
+            dynamics={"E[a]": "I[a] - E[a]", "I[a]": "E[a] - 2*I[a]", "cases": "sum(a, E[a])"},
+        )
+        form, points = standard_form(problem), []
+        rates = form.equations.rates
+        monkeypatch.setattr(
+            form.equations, "rates", lambda t, *rest: points.append(len(t)) or rates(t, *rest)
+        )
+        assert siphons(form) == tuple((a, count + a) for a in range(count))
+        return sum(points)
+
+    assert points_evaluated(200) == points_evaluated(3)
