@@ -24,6 +24,7 @@ from ocp.named import Named, normal_name
 from ocp.parallel.running import Failure, Runner
 from ocp.results.blocks import Block, Table
 from ocp.results.result import heading
+from ocp.solution.negatives import negative_notes
 from ocp.solution.solution import Solution
 from ocp.solution.storage import Model, as_problem
 from ocp.solving import check_request
@@ -162,7 +163,12 @@ def compare(
     order = sorted(plans, key=lambda name: len(plans[name].controls))
     rows = ranked([_outcome(name, plans[name], results[name], baseline) for name in order], wtp)
     solved = {name: r.solution for name in rows if isinstance(r := results[name], Appraisal)}
-    notes = (*_setting_notes(problem, solved), *_row_notes(rows, _beaten(plans, results, tol)))
+    notes = (
+        *_setting_notes(problem, solved),
+        *_row_notes(rows, _beaten(plans, results, tol)),
+        *negative_notes(solved.values(), "strategies"),
+        *economics.notes(problem),
+    )
     return Comparison(rows, wtp, definitions, notes, problem, Named(solved))
 
 

@@ -18,19 +18,18 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocp.economics.effort import effort
+from ocp.economics.effort import spending, unpriced
 from ocp.formatting import first_few
 from ocp.formulas.formula import AGGREGATES, CASADI, Formula, FormulaError
-from ocp.formulas.lags import source_of
-from ocp.model.entry import read_entry
+from ocp.model.entry import Entry, read_entry
 from ocp.model.equations import Equations
+from ocp.model.infection.populations import hosts_note, infected_hosts
 from ocp.model.levers import levers, switched_off
 from ocp.model.origin import Origin
 from ocp.model.problem import Problem, from_tables
 from ocp.named import Named
-from ocp.numerics.batch import column, used
+from ocp.numerics.batch import used
 from ocp.numerics.cache import stored
-from ocp.rewriting.standard import standard_form
 from ocp.solution.evaluation import Along, evaluate
 from ocp.solution.solution import Solution
 
@@ -103,16 +102,7 @@ def cost(solution: Solution, reference: Problem | None = None) -> float:
     problem = solution.problem
     if "cost" in problem.tables.economics:
         return _written(solution, "cost")
-    off = dict(zip(problem.controls, (reference or problem).numbers.off.tolist(), strict=False))
-    bolza, e = standard_form(problem).bolza, problem.equations
-
-    def spending() -> ca.SX:
-        _check_default_cost(problem)
-        idle = [ca.SX(off.get(source_of(name), e.scope[name])) for name in e.controls]
-        earlier = [e.scope[name] for name in e.controls if source_of(name) not in off]
-        return effort(bolza.running, e.u, column(idle), ca.vertcat(e.x, *earlier))
-
-    rate = stored(bolza, cost, tuple(off.values()), spending)  # the rows of an ensemble share it
+    rate = spending(problem, (reference or problem).numbers.off)
     return Along(solution.form, solution.trajectory).integral(rate, discount(problem))
 
 
@@ -140,17 +130,16 @@ def definitions(problem: Problem) -> Named[str]:
     written, rate = problem.tables.economics, discount(problem)
     words = {name: _written_words(problem, name, rate) for name in written if name != "discount"}
     if "cost" not in words:
-        _check_default_cost(problem)
+        spending(problem, problem.numbers.off)
         words["cost"] = (
-            "the integral of the objective's running cost, less its value with the controls off "
-            "along the same path; harm that they avert is no saving"
+            "the objective's running cost and its counters of cost, less their value with the "
+            "controls off along the same path; harm that they avert is no saving"
         )
     if "burden" not in words:
         rates = [str(formula) for formula in _new_infections(problem)]
         listed = first_few(rates, 4, " + ")
-        words["burden"] = f"all new infections, the integral of {listed}"
-        if len(rates) > 1:
-            words["burden"] += " (if these are in different hosts, give a burden of your own)"
+        among = " of the hosts" * (len(rates) < len(_all_new_infections(problem)))
+        words["burden"] = f"all new infections{among}, the integral of {listed}"
     unit = problem.tables.time.unit or "unit of time"
     discounting = (
         f"{rate:g} per {unit}, continuously from the start, in the integrals of cost and burden; "
@@ -166,25 +155,29 @@ def definitions(problem: Problem) -> Named[str]:
     )
 
 
-def _check_default_cost(problem: Problem) -> None:
-    if set(problem.equations.sizes) & set(problem.equations.free):
-        raise problem.origin.error(
-            ("economics",),
-            "the default cost is a running one, and would leave out the impulses. Let them add "
-            'their cost to a state, and give, say, cost = "final(spent) + integral(u^2)".',
+def notes(problem: Problem) -> list[str]:
+    """What the default cost and the default burden take as given."""
+    written, found = problem.tables.economics, []
+    if "cost" not in written and (free := unpriced(problem)):
+        found.append(
+            f"The objective puts no direct cost on {first_few(free, 6)}, which counts as free. "
+            'If it is paid for through a state, give cost = "..." in [economics].'
         )
-    bolza, u = standard_form(problem).bolza, problem.equations.u
-    inside = ca.substitute(bolza.terminal, bolza.q, bolza.integrands)
-    if used(inside, u).any() or not used(bolza.running, u).any():
-        name = next(iter(problem.controls), "u")
-        raise problem.origin.error(
-            ("economics",),
-            "the objective has no plain running cost of the controls, so the cost of a strategy "
-            f'is unknown. Add cost = "integral({name})" or the like to [economics].',
-        )
+    return found + list(filter(None, [hosts_note(problem) if "burden" not in written else ""]))
 
 
 def _new_infections(problem: Problem) -> list[Formula]:
+    """Those of the hosts: a mosquito that is spared is no case averted."""
+    terms, people = _all_new_infections(problem), set(infected_hosts(problem))
+    if not people & set(terms):
+        raise problem.origin.error(
+            ("epidemic", "hosts"),
+            "none of these states has new infections. List the infected people here too.",
+        )
+    return [entry.formula for name, entry in terms.items() if name in people]
+
+
+def _all_new_infections(problem: Problem) -> Named[Entry]:
     epidemic = problem.tables.epidemic
     if epidemic is None or not epidemic.new_infections:
         raise problem.origin.error(
@@ -192,7 +185,7 @@ def _new_infections(problem: Problem) -> list[Formula]:
             "the model does not say what the strategies should avert. Add "
             'burden = "integral(...)" to [economics], or new_infections to [epidemic].',
         )
-    return [entry.formula for entry in epidemic.new_infections.values()]
+    return epidemic.new_infections
 
 
 def _written_words(problem: Problem, name: str, rate: float) -> str:

@@ -23,6 +23,7 @@ from ocp.ensembles.trials import (
     Trial,
     curve_names,
     leaves_out,
+    negative_warnings,
     noise_of,
     read_sample,
 )
@@ -158,6 +159,7 @@ def uncertainty(
         acceptability=summaries.acceptability(own, prices, tol, definitions),
         notes=(
             *_row_warnings(nominal, own, extra),
+            *negative_warnings(problem, own, tol),
             *left_out,
             *_input_warnings(problem, inputs, names, x[:samples], design, spread),
             *indices.warnings,

@@ -41,6 +41,7 @@ from ocp.parallel.running import Failure, Runner, attempt, check_placement
 from ocp.results.blocks import Block, Table
 from ocp.results.result import heading
 from ocp.rewriting.standard import standard_form
+from ocp.solution.negatives import negative_notes
 from ocp.solution.solution import Solution
 from ocp.solution.storage import Model, as_problem, from_record
 
@@ -88,7 +89,8 @@ class Scan(Ensemble):
     @property
     def notes(self) -> tuple[str, ...]:
         """What a reader of the rows must know."""
-        return tuple(row_warnings(self.rows, "points"))
+        negative = negative_notes((row.solution for row in self.rows), "points")
+        return (*row_warnings(self.rows, "points"), *negative)
 
     @property
     def outcomes(self) -> list[str]:

@@ -22,6 +22,7 @@ from ocp.model.problem import Problem
 from ocp.named import Named
 from ocp.numerics.batch import Array
 from ocp.parallel.running import Failure, attempt
+from ocp.solution.negatives import counted, negative_note
 from ocp.solution.simulation import simulate
 from ocp.solution.solution import Solution
 
@@ -63,6 +64,20 @@ def noise_of(rows: Sequence[Sample], output: str, tol: float) -> float:
 def curve_names(problem: Problem) -> tuple[str, ...]:
     """What a sample keeps over time."""
     return (*problem.controls, *problem.states, *problem.definitions)
+
+
+def negative_warnings(problem: Problem, rows: Sequence[Sample], tol: float) -> list[str]:
+    """In how many samples a compartment turns negative."""
+    states = slice(len(problem.controls), len(problem.controls) + len(problem.states))
+    notes = [
+        ""
+        if row.curves is None
+        else negative_note(
+            problem, row.start + SHARES * (row.end - row.start), row.curves[states].T, tol
+        )
+        for row in rows
+    ]
+    return counted(notes, "samples")
 
 
 def read_sample(names: Sequence[str], values: Array, fields: Mapping[str, Any]) -> Sample:

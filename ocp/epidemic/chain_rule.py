@@ -86,10 +86,13 @@ class Chain:
 
 def control_law(problem: Problem) -> ca.SX:
     """The constant controls as expressions in the inputs: `--set u=umax` follows umax."""
-    return column(
-        problem.equations.constant(float(value) if entry.value is None else entry.value)
-        for entry, value in zip(problem.controls.values(), held_controls(problem), strict=True)
-    )
+    e = problem.equations
+    own = [
+        e.constant(float(value) if entry.value is None else entry.value)
+        for entry, value in zip(problem.controls.values(), held_controls(problem), strict=False)
+    ]
+    earlier = [own[e.controls.index(d.name)] if d.name in e.controls else 0 for d in e.delays]
+    return column([*own, *map(ca.SX, earlier)])
 
 
 def evaluated(symbols: list[ca.SX], values: list[Array], *matrices: ca.SX) -> list[Array]:

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 Place = tuple[str, ...]  # a table and the keys below it: ("dynamics", "S")
 
 _DERIVATIVE = re.compile(r"d\((.+)\)/dt|d(.+)/dt|d/dt\(?([^()]+)\)?|(.+)['′’\u0307]")
+_ADJOINT = re.compile(r"d\(lambda_(.+)\)/dt")  # as `derive` prints it
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,8 @@ def key_name(table: Place, key: str) -> str:
         return name.lower().replace("r_0", "r0")
     if table == ("claims", "controls"):
         return name.removesuffix("(t)").removesuffix("*")
+    if table == ("claims", "adjoints") and (match := _ADJOINT.fullmatch(name)):
+        return match[1]
     if table == ("states",):
         return name.removesuffix("(0)")
     if table == ("history",):

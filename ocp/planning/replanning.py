@@ -24,6 +24,7 @@ from ocp.planning.planner import Past, Plan, Planner
 from ocp.planning.stretches import Simulator, System, joined
 from ocp.results.blocks import Block, Table
 from ocp.results.result import Result, heading
+from ocp.solution.negatives import negative_note_on
 from ocp.solution.solution import Solution
 from ocp.solution.storage import Model, as_problem
 from ocp.solving import check_request, solve
@@ -203,6 +204,7 @@ def replan(
     )
 
     best, notes = math.nan, _notes(made)
+    notes += filter(None, [negative_note_on(realised)])
     if simulator is None:
         progress.report("Solving with the truth known")
         informed = first if true == problem else attempt(solve, true, method, tol)

@@ -27,6 +27,7 @@ from ocp.planning.decisions import free_values
 from ocp.planning.magnitudes import magnitude
 from ocp.results.blocks import Block, Table
 from ocp.results.result import Result, heading
+from ocp.solution.negatives import negative_notes
 from ocp.solution.solution import Solution
 from ocp.solution.storage import Model, as_problem
 from ocp.solving import check_request, solve
@@ -159,6 +160,7 @@ def tradeoff(
             found, notes = _spread(_Curve(ends, tol), int(points), runner)
     if loose := [str(i) for i, point in enumerate(found, 1) if point.solution.tol > tol]:
         notes.append(f"These points met only a tolerance of {_LOOSE:g}: {listed(loose)}.")
+    notes += negative_notes((point.solution for point in found), "points")
     return Tradeoff(problem, names, tuple(found), tuple(notes))
 
 

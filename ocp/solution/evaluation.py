@@ -16,13 +16,13 @@ from ocp.numerics.batch import Array, Batch, call, column, merged, used
 from ocp.numerics.bisection import sign_changes
 from ocp.numerics.cache import stored
 from ocp.numerics.curve import times_in
+from ocp.numerics.maximum import maximum
 from ocp.numerics.quadrature import integral
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.impulses import final_state
 from ocp.rewriting.trajectory import Trajectory
 
 _SHARES = np.linspace(0, 1, 33)  # of each interval, at which a peak or a crossing is looked for
-_CLOSE_UP = 400  # further points round the highest of those
 
 
 def path_at(
@@ -116,10 +116,7 @@ class Along:
         function, t = self.values(expression), times_in(self._breaks(), _SHARES).ravel()
         if self.form.source.equations.impulses:
             t = np.append(t, self.trajectory.breaks[-1])
-        values = function(t)
-        best = int(values.argmax())
-        low, high = t[max(best - 2, 0)], t[min(best + 2, len(t) - 1)]
-        return float(max(values[best], function(np.linspace(low, high, _CLOSE_UP)).max()))
+        return maximum(function, t)
 
     def _columns(self, expressions: ca.SX) -> Callable[[Array], Array]:
         e = self.form.equations

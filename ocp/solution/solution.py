@@ -29,6 +29,7 @@ from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.standard import standard_form
 from ocp.rewriting.trajectory import Trajectory
 from ocp.solution.evaluation import evaluate, path_at
+from ocp.solution.negatives import negative_note_on
 from ocp.solution.notes import notes_on
 from ocp.solution.occurrences import Occurrences, occurrence_table, occurrences_along
 from ocp.solution.samples import MOST_ROWS, SHOWN_TIMES, Samples, course_blocks
@@ -212,10 +213,11 @@ class Solution(Result, ByName):
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
-        """What the numbers do not say: a trough below one person, or a control that chatters."""
+        """What the numbers do not say: a negative compartment, a trough, or chattering."""
         arcs = self.arcs if self.status == "optimal" else Named()
         on_levels = level_notes(self.form, self.trajectory, self.search)
-        return (*notes_on(self.form, self.trajectory, arcs), *on_levels)
+        negative = filter(None, [negative_note_on(self)])
+        return (*negative, *notes_on(self.form, self.trajectory, arcs), *on_levels)
 
     def __getitem__(self, name: str) -> Array:
         if name in self.parameters:

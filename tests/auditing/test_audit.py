@@ -166,3 +166,19 @@ def test_the_command_refuses_a_model_without_claims_and_a_negative_seed():
     result = run("audit", CASES / "lq_hager.toml")
     assert result.code == 2 and "[claims.adjoints]" in result.err
     assert run("audit", "education", "--seed", "-1").code == 2
+
+
+def test_the_grouped_adjoints_pass_as_derive_printed_them():
+    tables = {
+        "time": {"end": 10},
+        "groups": {"a": 2, "b": "a"},
+        "parameters": {"C[a,b]": {"values": [[1, 2], [3, 4]]}},
+        "states": {"S[a]": 0.9, "I[a]": 0.1},
+        "controls": {"u": [0, 1]},
+        "flows": {"S[a] -> I[a]": "(1 - u)*S[a]*sum(b, C[a,b]*I[b])/sum(b, S[b] + I[b])"},
+        "objective": {"minimize": "integral(sum(a, I[a]) + u^2)"},
+    }
+    printed = ocp.derive(ocp.Problem(**tables)).to_dict()["adjoints"]
+    assert "sum(c," in printed["I[a]"]  # an index that the model lacks
+    claims = {"adjoints": {f"d(lambda_{x})/dt": rate for x, rate in printed.items()}}
+    assert ocp.audit(ocp.Problem(**tables, claims=claims)).summary == "4 claims: 4 correct."

@@ -56,3 +56,11 @@ def test_a_level_that_is_only_just_passed_is_seen():
 
 def test_a_brief_cost_is_counted_and_discounted():
     assert outcomes.cost(simulated()) == pytest.approx(10 * (exp(-0.5) - exp(-0.501)), rel=1e-10)
+
+
+@pytest.mark.parametrize("period", [7, 1, 1000 / 16 / 32])
+def test_the_peak_of_a_formula_that_oscillates_between_the_samples_is_found(period):
+    run = ocp.simulate(ocp.Problem(time={"end": 1000}, states={"x": 0}, dynamics={"x": 1}))
+    top = 100.25 * period
+    found = run.evaluate(f"peak(sin(2*pi*t/{period})*exp(-((x - {top})/400)^2))")
+    assert found == pytest.approx(1, abs=1e-9)

@@ -82,7 +82,8 @@ def sensitivity(subject: Model, of: str | None = None) -> Sensitivity:
     """Find the normalised indices (p/y) dy/dp, from exact derivatives.
 
     Args:
-        subject: A model; or a solution, which is not solved again.
+        subject: A model; or a solution. That is solved again only if it has delays, for the
+            indices of the lags and other times.
         of: "r0", "objective", or a state, for its value at the stable endemic equilibrium. By
             default "r0" for a model and "objective" for a solution.
 

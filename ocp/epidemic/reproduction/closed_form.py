@@ -19,6 +19,7 @@ from ocp.model.infection.disease_free import infection_free_of
 from ocp.model.infection.next_generation import NextGeneration, next_generation
 from ocp.model.problem import Problem
 from ocp.symbolic.conversion import exact, symbol, to_sympy
+from ocp.symbolic.near_zero import near_zero
 from ocp.symbolic.printing.text import to_latex, to_text
 from ocp.symbolic.simplifying import simplify, size
 
@@ -44,7 +45,7 @@ def closed_form(problem: Problem, found: NextGeneration) -> ClosedForm | None:
         return None
     checks, now = [(problem, found), *_nearby(problem)], _values(problem, found)
     with suppress(FormulaError):
-        model = _Model(problem)
+        model = _Model(problem, now)
         for values, note in model.disease_free_states(found):
             # What SymPy raises for 0/0, or for a comparison with it.
             with suppress(FormulaError, TypeError, ValueError, ZeroDivisionError):
@@ -61,7 +62,7 @@ def closed_form(problem: Problem, found: NextGeneration) -> ClosedForm | None:
 class _Model:
     """F, V and the infection-free model in SymPy, with the definitions written out."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, now: dict[sympy.Expr, float]) -> None:
         tables, epidemic = problem.tables, problem.tables.epidemic
         assert epidemic is not None
         self.problem, self.infection = problem, infection_of(problem)
@@ -84,7 +85,10 @@ class _Model:
         )
         moves = new - sympy.Matrix([rates[i] for i in self.infection.infected])
         self.healthy = dict.fromkeys(z, sympy.S.Zero)
-        self.F, self.V = (part.jacobian(z).xreplace(self.healthy) for part in (new, moves))
+        self.F, self.V = (
+            part.applyfunc(lambda rate: near_zero(rate, z, now)).jacobian(z).xreplace(self.healthy)
+            for part in (new, moves)
+        )
         given = {symbol(n): to_sympy(e.formula, scope) for n, e in epidemic.disease_free.items()}
         self.y = [self.x[i] for i in self.infection.others]
         rest = [given[x] - x if x in given else f for x, f in zip(self.x, rates, strict=True)]

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,9 +21,15 @@ from ocp.results.blocks import Block, Table
 from ocp.results.result import Result
 from ocp.rewriting.standard import standard_form
 from ocp.solution.evaluation import path_at
+from ocp.solution.negatives import negative_note_on
 from ocp.solution.simulation import simulate
+from ocp.solution.solution import Solution
 from ocp.solution.storage import Model, opened
 from ocp.solving import solve
+
+_LEAST_NOISE = 1e-4  # of R
+_BRIEF = 2e-3  # of the horizon: a control may overshoot for this long where it jumps
+_PLATEAU = 0.03  # of the horizon: R is near 1 for less than this when it merely passes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,7 +43,10 @@ class EffectiveR(Result):
         t: The times.
         r: The number at each; NaN where some infected state has no way out.
         without_controls: The number for the same states, with every control at 0.
-        crossings: The times at which `r` passes 1.
+        crossings: The times at which `r` passes 1. Where it rests at 1 on the way, that is the time
+            at which it arrives.
+        plateaus: The (start, end) of each stretch over which it stays at 1, as at a cap on cases.
+        notes: Any cautions.
 
     Examples:
         >>> found = ocp.effective_r(ocp.simulate("education", {"alpha": 1}))
@@ -48,6 +59,8 @@ class EffectiveR(Result):
     r: Array
     without_controls: Array
     crossings: tuple[float, ...]
+    plateaus: tuple[tuple[float, float], ...] = ()
+    notes: tuple[str, ...] = ()
 
     def blocks(self) -> list[Block]:
         shown = np.unique(np.linspace(0, len(self.t) - 1, 6).astype(int))
@@ -56,10 +69,12 @@ class EffectiveR(Result):
         return [
             Table(["t", "R", "R with controls at 0"], rows, "Effective reproduction number"),
             f"It passes 1 at t = {times}." if times else "It never passes 1.",
+            *(f"It stays at 1 from t = {a:.5g} to {b:.5g}." for a, b in self.plateaus[:12]),
+            *self.notes,
         ]
 
     def _data(self) -> dict[str, Any]:
-        return self._fields("t", "r", "without_controls", "crossings")
+        return self._fields("t", "r", "without_controls", "crossings", "plateaus", "notes")
 
     def _table(self) -> Table:
         return Table.of_columns(self._fields("t", "r", "without_controls"))
@@ -110,13 +125,44 @@ def effective_r(solution: Model, t: Any = None) -> EffectiveR:
         return r
 
     everywhere = at(solution.t)
-    # A policy that holds R at 1 would otherwise cross it at every point.
-    clear = np.flatnonzero(np.abs(everywhere - 1) > max(10 * solution.tol, 1e-4))
-    above = everywhere[clear] > 1
-    turns = np.flatnonzero(above[1:] != above[:-1])
-    low, high = solution.t[clear[turns]], solution.t[clear[turns + 1]]
-    _, high = bisect(lambda t: (at(t) > 1) == above[turns], low, high, 40)
+    crossings, plateaus = _passages(solution, everywhere, at)
     times = solution.t if t is None else np.atleast_1d(solution.at(t).t)
     r = everywhere if t is None else at(times)
     off = at(times, controlled=False) if problem.controls else r
-    return EffectiveR(problem, frozen(times), frozen(r), frozen(off), tuple(high.tolist()))
+    notes = tuple(filter(None, [negative_note_on(solution)]))
+    return EffectiveR(problem, frozen(times), frozen(r), frozen(off), crossings, plateaus, notes)
+
+
+def _passages(
+    solution: Solution, r: Array, at: Callable[[Array], Array]
+) -> tuple[tuple[float, ...], tuple[tuple[float, float], ...]]:
+    """When R, which is `r` at `solution.t`, passes 1, and over which stretches it stays there.
+
+    Optimal controls are exact only to the root of the tolerance, so R wavers round a plateau.
+    """
+    t, horizon = solution.t, solution.end - solution.start
+    wavering = solution.status != "simulated" and solution.problem.numbers.movable.any()
+    noise = max(3 * np.sqrt(solution.tol) if wavering else 10 * solution.tol, _LEAST_NOISE)
+    side = np.where(np.abs(r - 1) <= noise, 0.0, np.sign(r - 1))
+
+    def runs() -> list[tuple[int, int]]:
+        edges = np.flatnonzero(np.diff(side, prepend=np.inf, append=np.inf))
+        return [(first, after - 1) for first, after in pairwise(edges)]
+
+    def rests(first: int, last: int) -> bool:
+        return bool(side[first] == 0 and t[last] - t[first] > _PLATEAU * horizon)
+
+    if wavering:  # an overshoot at the edge of a plateau belongs to it
+        level = [run for run in runs() if rests(*run)]
+        for first, last in runs():
+            near = [t[[a, b]] for a, b in level]
+            if np.any(np.abs(np.subtract.outer(t[[first, last]], near)).max(0) < _BRIEF * horizon):
+                side[first : last + 1] = 0.0
+    plateaus = [run for run in runs() if rests(*run)]
+    clear = np.flatnonzero(np.abs(side) == 1)
+    turns = np.flatnonzero(np.diff(side[clear]))
+    before, after, sign = clear[turns], clear[turns + 1], side[clear[turns]]
+    resting = np.isin(before + 1, [first for first, _ in plateaus])
+    low, high = t[before], t[np.where(resting, before + 1, after)]
+    _, high = bisect(lambda s: sign * (at(s) - 1) > noise * resting, low, high, 40)
+    return tuple(high.tolist()), tuple((float(t[a]), float(t[b])) for a, b in plateaus)

@@ -18,6 +18,7 @@ from ocp.formulas.formula import CASADI, COMPARISONS, Formula, Operations
 from ocp.model.infection.compartments import infection_of
 from ocp.model.problem import Problem
 from ocp.numerics.batch import column
+from ocp.numerics.inner_slopes import from_inside
 
 
 class _Split(NamedTuple):
@@ -44,7 +45,8 @@ def per_capita_matrices(problem: Problem) -> tuple[ca.SX, ca.SX]:
     # second's.
     moves = _reader(problem, set(range(z.numel())) - infectious)
     rates = column(moves(problem.tables.dynamics[name].formula) for name in epidemic.infected)
-    return new_infections(_reader(problem, infectious)), new_infections(moves) - rates
+    gains, losses = new_infections(_reader(problem, infectious)), new_infections(moves) - rates
+    return from_inside(gains, problem.equations.x), from_inside(losses, problem.equations.x)
 
 
 def _reader(problem: Problem, carriers: Collection[int]) -> Callable[[Formula], ca.SX]:

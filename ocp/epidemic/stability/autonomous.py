@@ -18,6 +18,7 @@ from ocp.model.infection.compartments import counters, held_controls, infection_
 from ocp.model.infection.disease_free import LongRun, disease_free
 from ocp.model.problem import Problem
 from ocp.numerics.batch import Array, Batch
+from ocp.numerics.inner_slopes import from_inside
 from ocp.numerics.ode import IntegrationFailed
 from ocp.numerics.sampling import just_below, log_uniform
 
@@ -49,7 +50,7 @@ class Autonomous:
         self.names = [e.states[i] for i in self.live]
         self.infected = [self.live.index(i) for i in infection.infected]
         self._all, self.y, self.f = f, e.x[self.live, 0], f[self.live, 0]
-        slopes = ca.jacobian(self.f, ca.vertcat(self.y, self.q))
+        slopes = from_inside(ca.jacobian(self.f, ca.vertcat(self.y, self.q)), self.y)
         self._rates = Batch("rates", [self.y, self.q], [self.f, slopes.T])
         initial = ca.substitute(e.initial, e.p, p)[self.live, 0]
         self._initial = Batch("initial", [self.q], [initial, ca.jacobian(initial, self.q)])

@@ -16,6 +16,7 @@ from ocp.epidemic.stability.autonomous import Autonomous
 from ocp.epidemic.stability.roots import polished
 from ocp.model.infection.disease_free import is_regular
 from ocp.numerics.batch import Array
+from ocp.numerics.inner_slopes import from_inside
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,7 @@ def centre(system: Autonomous) -> CentreManifold:
     w[others], drift[others] = -np.linalg.solve(among_others, pushes).T
 
     variables = ca.vertcat(system.y, system.q)
-    hessian = ca.hessian(ca.dot(ca.DM(v), system.f), variables)[0]
+    hessian = from_inside(ca.hessian(ca.dot(ca.DM(v), system.f), variables)[0], system.y)
     (second,) = evaluated([variables], [np.append(y, system.value)], hessian)
     if not np.isfinite(second).all():
         raise error(

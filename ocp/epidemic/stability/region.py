@@ -16,6 +16,7 @@ from ocp.model.infection.disease_free import DiseaseFree
 from ocp.model.numbers import within
 from ocp.numerics.batch import Array
 from ocp.numerics.bisection import bisect
+from ocp.numerics.inner_slopes import inner_jacobian
 from ocp.numerics.sampling import log_uniform
 
 
@@ -103,7 +104,7 @@ def _groups(system: Autonomous, free: DiseaseFree) -> list[list[int]]:
     e, infection, numbers = problem.equations, infection_of(problem), problem.numbers
     moves = ca.SX(infection.f)
     moves[infection.infected, 0] -= infection.new
-    slopes = ca.jacobian(moves, e.x)
+    slopes = inner_jacobian(moves, e.x)
     # A state that only a control fills belongs to its population even while the control is off.
     controls = np.array([held_controls(problem), within(numbers.lower, numbers.upper, 0.5)])
     (jacobians,) = infection.compiled(slopes.T)([free.state] * 2, controls, numbers.inputs)

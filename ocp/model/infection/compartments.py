@@ -10,11 +10,13 @@ import casadi as ca
 import numpy as np
 
 from ocp.model.entry import Entry
+from ocp.model.equations import Equations
 from ocp.model.problem import Problem, from_tables
 from ocp.model.tables import Epidemic
 from ocp.named import Named
 from ocp.numerics.batch import Array, Batch, column, used
 from ocp.numerics.cache import stored
+from ocp.numerics.inner_slopes import from_inside, inner_jacobian
 
 
 class Infection:
@@ -41,7 +43,7 @@ class Infection:
         )
         # (t, x, u, p) -> F and V, flattened by columns
         z = e.x[self.infected]
-        slopes = ca.jacobian(column([new, e.f[self.infected]]), z)
+        slopes = from_inside(ca.jacobian(column([new, e.f[self.infected]]), z), e.x)
         gains = slopes[: len(self.infected), :]
         losses = gains - slopes[len(self.infected) :, :]
         self.matrices = e.batch(gains, losses)
@@ -106,7 +108,15 @@ class Infection:
 
     @cached_property
     def _slopes(self) -> Batch:
-        return self.compiled(ca.jacobian(self.f, self.equations.x))
+        return self.compiled(inner_jacobian(self.f, self.equations.x))
+
+
+def undelayed(equations: Equations, expressions: ca.SX) -> ca.SX:
+    """The expressions with the present value in the place of each delayed one."""
+    if not equations.delays:
+        return expressions
+    present = column(equations.scope[delay.name] for delay in equations.delays)
+    return ca.substitute(expressions, equations.delayed, present)
 
 
 def _reached(feeds: Array, start: Array) -> Array:

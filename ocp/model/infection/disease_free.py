@@ -14,6 +14,7 @@ from ocp.model.infection.compartments import Infection, infection_of
 from ocp.model.problem import Problem
 from ocp.numerics.batch import Array, call, used
 from ocp.numerics.cache import stored
+from ocp.numerics.inner_slopes import inner_jacobian
 from ocp.numerics.ode import Flow, IntegrationFailed
 
 _STAGES = 14  # each lasts ten times as long as the one before
@@ -48,7 +49,7 @@ class InfectionFree:
         healthy[infection.counters, 0] = e.initial[infection.counters, 0]
         healthy[infection.infected, 0] = 0
         self.g, leaving = ca.substitute([infection.rest, ca.diag(infection.V)], [e.x], [healthy])
-        slopes = ca.jacobian(self.g, self.y)
+        slopes = inner_jacobian(self.g, self.y)
         self.linear = not used(ca.vec(slopes), self.y).any()
         outputs = [ca.densify(part) for part in (self.g, slopes.T, leaving)]
         self._function = ca.Function("rest", [self.y, self.constants], outputs)

@@ -20,6 +20,7 @@ from ocp.model.groups.families import Families, Names, member_name, split_name
 from ocp.model.groups.formulas import check_size
 from ocp.model.groups.listings import indices_in_order
 from ocp.model.groups.matching import Matcher
+from ocp.model.groups.summation import with_summation_indices
 from ocp.model.groups.written import Written
 from ocp.model.origin import Origin, Place, key_name
 from ocp.model.reading.dates import TIME_KEYS, read_calendar, with_times_for_dates
@@ -375,7 +376,7 @@ class _Reader:
             return None
         table = self.table(self.raw["claims"], ("claims",), [f.name for f in fields(Claims)])
         model_names, states, controls = self.names, self.of("states"), self.of("controls")
-        place, families = ("claims", "definitions"), model_names.families
+        place, families = ("claims", "definitions"), with_summation_indices(model_names, table)
         keys = list(self.table(table.get("definitions", {}), place))
         keys += self.dual_families()
         self.names = Names(

@@ -21,6 +21,24 @@ PROBLEMS = {
     "switch in time": sir("integral(I + w*if(t < d, 4, 1)*u^2)", parameters=RATES | {"d": 20}),
     "peak": sir("10*peak(I) + integral(w*u^2)"),
 }
+# These are slow to solve, so each is checked for the names that its corner or its lag holds.
+HARDER = {
+    "cap": sir(
+        "integral(I + w*u^2 + k*max(I - cap, 0))", parameters=RATES | {"k": 9, "w": 5, "cap": 0.08}
+    ),
+    "usual": sir(
+        "integral(I + w*u^2 + 0.1*abs(u - usual))",
+        parameters=RATES | {"usual": 0.1, "most": 0.15},
+        u=[0, "most"],
+    ),
+    "B": sir("integral(I + w*u^2) + 9*max(integral(u) - B, 0)", parameters=RATES | {"B": 3}),
+    "tau most beta I end": sir(
+        end=30,
+        parameters=RATES | {"tau": 2, "most": 0.1},
+        u=[0, "most"],
+        dynamics={"S": "-(1 - u)*beta*S*I", "I": "(1 - u(t - tau))*beta*S*I(t - tau) - gamma*I"},
+    ),
+}
 
 
 @pytest.mark.parametrize("problem", PROBLEMS.values(), ids=PROBLEMS)
@@ -34,6 +52,17 @@ def test_the_indices_equal_central_differences_of_re_solves(problem):
         moved = (problem.with_values({name: values[name] * k}) for k in (1.0001, 0.9999))
         up, down = (ocp.solve(one, guess=solution, tol=1e-8).objective for one in moved)
         assert index == pytest.approx((up - down) / 2e-4 / solution.objective, abs=1e-5), name
+
+
+@pytest.mark.parametrize("names", HARDER)
+def test_so_do_those_of_a_name_in_a_corner_and_those_under_delays(names):
+    problem = HARDER[names]
+    solution = ocp.solve(problem, tol=1e-7)
+    found = ocp.sensitivity(solution)
+    for name in names.split():
+        moved = (problem.with_values({name: problem[name].value * k}) for k in (1.003, 0.997))
+        up, down = (ocp.solve(one, guess=solution, tol=1e-7).objective for one in moved)
+        assert found[name] == pytest.approx((up - down) / 6e-3 / solution.objective, abs=3e-4), name
 
 
 def test_a_simulation_has_no_such_indices():

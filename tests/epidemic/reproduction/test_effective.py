@@ -44,3 +44,19 @@ def test_it_is_one_at_an_endemic_equilibrium(problem):
     found = ocp.effective_r(ocp.simulate(at_rest))
     np.testing.assert_allclose(found.r, 1, rtol=1e-6)
     assert found.crossings == ()
+
+
+@pytest.mark.parametrize("cost", ["u^2", "u"])
+@pytest.mark.parametrize("tol", [1e-4, 1e-6])
+def test_an_arc_along_which_r_stays_at_one_is_one_passage(cost, tol):
+    problem = sir(
+        f"integral({cost})",
+        u=(0, 0.8),
+        constraints={"beds": "I <= 0.03"},
+        epidemic={"infected": ["I"], "new_infections": {"I": "(1 - u)*beta*S*I"}},
+    )
+    solution = ocp.solve(problem, tol=tol)
+    found, (span,) = ocp.effective_r(solution), solution.constraints["beds"].times
+    assert len(found.crossings) == 1
+    assert found.plateaus == (pytest.approx(span, abs=4),)
+    assert found.crossings[0] == pytest.approx(span[0], abs=4)

@@ -20,6 +20,7 @@ from ocp.optimality.conditions import broken_constraints
 from ocp.present.report.analysis import Analysis, attempt, choices
 from ocp.present.report.content import Heading, Item, Picture, Points, Remark
 from ocp.present.report.sections.wording import assumed, course, moment, named
+from ocp.solution.negatives import negative_note_on
 from ocp.solution.solution import Solution
 from ocp.verification.verdict import Verification
 
@@ -39,6 +40,8 @@ def findings(analysis: Analysis) -> Iterator[Item]:
     problem, solution = analysis.problem, analysis.solution
     if isinstance(solution, Solution):
         yield verdict(analysis.check)
+        if negative := negative_note_on(solution):
+            yield Remark(negative, "bad", "The policy counts on people who do not exist.")
         yield from (Heading("What to do"), Points(list(_policy(solution))))
         yield from (Heading("What it achieves"), Points(list(_gains(solution, analysis.baseline))))
     elif problem.tables.objective:
