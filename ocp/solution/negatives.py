@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -11,13 +11,23 @@ from ocp.formatting import listed, rounded
 from ocp.model.infection.populations import populations_of
 from ocp.model.problem import Problem
 from ocp.numerics.batch import Array
-
-if TYPE_CHECKING:
-    from ocp.solution.solution import Solution
+from ocp.numerics.curve import flat, times_in
+from ocp.rewriting.trajectory import Trajectory
 
 _SAMPLES = np.linspace(0, 1, 9)  # of each interval
 _LEAST_NOISE = 1e-5  # of a state's peak: what a curve may miss between its nodes
 _ROUNDING = 1e-9  # of the largest state, for one that should stay at 0
+
+
+class Run(Protocol):
+    """What is read of a `Solution`, whose own notes hold this warning."""
+
+    @property
+    def problem(self) -> Problem: ...
+    @property
+    def trajectory(self) -> Trajectory: ...
+    @property
+    def tol(self) -> float: ...
 
 
 def negative_note(problem: Problem, t: Array, x: Array, tol: float) -> str:
@@ -44,13 +54,14 @@ def negative_note(problem: Problem, t: Array, x: Array, tol: float) -> str:
     )
 
 
-def negative_note_on(solution: Solution) -> str:
+def negative_note_on(solution: Run) -> str:
     """The warning for a solution or a simulation, or nothing."""
-    t, x, *_ = solution.trajectory.path(_SAMPLES, solution.form.numbers)
+    states = solution.trajectory.states
+    t, x = times_in(states.breaks, _SAMPLES).ravel(), flat(states.local(_SAMPLES))
     return negative_note(solution.problem, t, x[:, : len(solution.problem.states)], solution.tol)
 
 
-def negative_notes(runs: Iterable[Solution | None], kind: str) -> list[str]:
+def negative_notes(runs: Iterable[Run | None], kind: str) -> list[str]:
     """One warning for several runs, which are `kind`, such as "points"."""
     return counted([negative_note_on(run) if run else "" for run in runs], kind)
 
