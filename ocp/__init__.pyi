@@ -46,6 +46,7 @@ from .solution.samples import Samples as Samples
 from .solution.simulation import simulate as simulate
 from .solution.solution import Solution as Solution
 from .solution.storage import load_solution as load_solution
+from .solution.timetable import Timetable as Timetable
 from .solving import solve as solve
 from .symbolic.derivation import derive as derive
 from .symbolic.result import Derivation as Derivation

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import math
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -137,6 +138,30 @@ def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="replace", newline="\n")
+
+
+def write_workbook(path: PathLike, title: str, header: Sequence[str], rows: Sequence[Any]) -> None:
+    """Write a table atomically as an Excel workbook. Dates are dates, and all text stays text."""
+    import openpyxl
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+    from openpyxl.styles import Font
+
+    book = openpyxl.Workbook()
+    sheet = book.worksheets[0]
+    sheet.title, sheet.freeze_panes = title, "A2"
+    for r, row in enumerate((header, *rows), 1):
+        for c, value in enumerate(row, 1):
+            cell = sheet.cell(r, c)
+            if isinstance(value, str):
+                cell.value, cell.data_type = ILLEGAL_CHARACTERS_RE.sub(" ", value), "s"
+            elif not isinstance(value, float) or math.isfinite(value):
+                cell.value = value
+            if r == 1:
+                cell.font = Font(bold=True)
+                width = max(len(value), len("2024-01-08 12:00")) + 2
+                sheet.column_dimensions[cell.column_letter].width = width
+    with replacing(path) as scratch:
+        book.save(scratch)
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:

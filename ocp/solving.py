@@ -77,7 +77,7 @@ def solve(
     problem = as_problem(problem, "solve")
     check_request(problem, method, tol, guess, starts, seed)
     # Trial points overflow as a matter of course; every result is checked for it.
-    with signals_passed_on(), turn, np.errstate(all="ignore"):
+    with signals_passed_on(), turn, np.errstate(all="ignore"), problem.tables.time.dating_errors():
         form = standard_form(problem)
 
         if form.numbers.levelled:

@@ -19,10 +19,13 @@ from ocp.formulas.misprints import refuse_span
 from ocp.model.entry import read_quantity
 from ocp.model.origin import Origin
 from ocp.model.problem import Problem
+from ocp.model.tables import Time
 from ocp.solution.solution import Solution
 from ocp.solution.storage import as_stated, is_saved, load_solution
 
 Command = Callable[..., Any]
+# The options in whose text a date stands for its time. The library reads those of --set itself.
+_DATED = frozenset(("at", "vary", "grid", "span", "estimate", "between", "cost", "burden"))
 _MOST_VALUES = 50_000  # no command takes more points
 
 
@@ -57,7 +60,10 @@ def takes_problem(command: Command) -> Command:
             problem = problem.with_values(assignments(settings, "--set"))
         if constraints:
             problem = problem.subject_to(_named(constraints, problem))
-        return command(problem=problem, **others)
+        time = problem.tables.time
+        others |= {key: _numbered(others[key], time) for key in _DATED.intersection(others)}
+        with time.dating_errors():
+            return command(problem=problem, **others)
 
     return stacked(
         run,
@@ -69,8 +75,8 @@ def takes_problem(command: Command) -> Command:
             "settings",
             metavar="NAME=VALUE",
             multiple=True,
-            help="Set a parameter, an initial value or `end`, or hold a control constant. VALUE is "
-            "a number, a formula or [LOW,HIGH]. Repeatable.",
+            help="Set a parameter, an initial value, `end` or `today`, or hold a control constant. "
+            "VALUE is a number, a date, a formula or [LOW,HIGH]. Repeatable.",
         ),
         click.option(
             "--constraint",
@@ -80,6 +86,15 @@ def takes_problem(command: Command) -> Command:
             help='Add a constraint, such as "beds: I <= 0.1". Repeatable.',
         ),
     )
+
+
+def _numbered(given: str | tuple[str, ...] | None, time: Time) -> Any:
+    """An option as it was typed, with the model's time for each date in it."""
+    if given is None or time.calendar is None:
+        return given
+    if isinstance(given, tuple):
+        return tuple(map(time.calendar.numbered_text, given))
+    return time.calendar.numbered_text(given)
 
 
 def gives_output(command: Command) -> Command:

@@ -19,6 +19,7 @@ from ocp.files import make_folder, same_file, write_text
 from ocp.formatting import printable
 from ocp.results.blocks import Table, as_text
 from ocp.results.result import Result
+from ocp.solution.timetable import Timetable
 
 _PATIENCE = 0.5  # seconds of work before progress shows
 
@@ -110,6 +111,12 @@ class Output(ExitStack):
         if self.folder is not None:
             table.to_csv(self.path(f"{name}.csv"))
 
+    def schedule(self, timetable: Timetable) -> None:
+        """Write a schedule, if it has any periods, into --out as CSV and as a workbook."""
+        if self.folder is not None and timetable.periods:
+            timetable.to_csv(self.path("schedule.csv"))
+            timetable.to_excel(self.path("schedule.xlsx"))
+
     def include(self, key: str, result: Result) -> None:
         """Print a further result after the main one, or under `key` in its JSON."""
         self._included[key] = result
@@ -124,8 +131,8 @@ class Output(ExitStack):
             write_text(self.path(f"{name}.json"), text + "\n")
             self.remarks.append(f"Wrote into {self.folder}: {', '.join(self.written)}")
         if not self.as_json:
-            blocks = result.blocks(**options)
-            blocks += [block for other in self._included.values() for block in other.blocks()]
+            blocks = result.shown(**options)
+            blocks += [block for other in self._included.values() for block in other.shown()]
             width = min(shutil.get_terminal_size((100, 24)).columns, 110)
             text = self.verbatim or as_text([*blocks, *self.remarks], width)
         self.close()

@@ -28,13 +28,16 @@ from ocp.solution.solution import Solution
 _SOLVER_OPTIONS = ("method", "every", "starts", "guess", "tol")
 
 
-def _times(_: click.Context, __: click.Parameter, text: str | None) -> list[float] | None:
-    return None if text is None else [number(part, "--at") for part in text.rstrip(", ").split(",")]
+def _takes_times(command: Command) -> Command:
+    """--at becomes the argument `at`, a list of times."""
 
+    @functools.wraps(command)
+    def run(at: str | None, **others: Any) -> Any:
+        parts = None if at is None else at.rstrip(", ").split(",")
+        return command(at=parts and [number(part, "--at") for part in parts], **others)
 
-_at_option = click.option(
-    "--at", metavar="T,T", callback=_times, help="Report values at these times."
-)
+    words = "Report values at these times or dates. They are the rows of the saved table too."
+    return click.option("--at", metavar="T,T", help=words)(run)
 
 
 def _solves(command: Command) -> Command:
@@ -59,13 +62,12 @@ def _solves(command: Command) -> Command:
         return command(solution=solution, **others)
 
     return stacked(
-        run,
+        _takes_times(run),
         method_option,
         tol_option(),
         every_option,
         starts_options(),
         click.option("--guess", metavar="FILE", help="Start from a saved solution."),
-        _at_option,
     )
 
 
@@ -77,21 +79,23 @@ def _saved_to_verify(problem: Problem) -> Solution | None:
     return saved_solution(problem) if context.command.name == "verify" and as_it_is else None
 
 
-def _write(output: Output, name: str, solution: Solution) -> None:
+def _write(output: Output, name: str, solution: Solution, at: list[float] | None = None) -> None:
     if output.folder is not None:
         solution.save(output.path(f"{name}.json"))
-        solution.to_csv(output.path(f"{name}.csv"))
+        output.table(name, solution if at is None else solution.at(at))
+        if name == "solution":
+            output.schedule(solution.timetable)
 
 
 @click.command()
 @takes_problem
 @tol_option(1e-8)
-@_at_option
+@_takes_times
 @gives_output
 def simulate(problem: Problem, tol: float, at: list[float] | None, output: Output) -> None:
     """Integrate MODEL with its controls off, or held constant with --set."""
     solution = ocp.simulate(problem, tol=tol)
-    _write(output, "simulation", solution)
+    _write(output, "simulation", solution, at)
     output.figure("simulation", solution)
     output.finish("summary", solution, at=at)
 
@@ -102,7 +106,7 @@ def simulate(problem: Problem, tol: float, at: list[float] | None, output: Outpu
 @_solves
 def solve(solution: Solution, at: list[float] | None, output: Output) -> None:
     """Find the optimal controls of MODEL."""
-    _write(output, "solution", solution)
+    _write(output, "solution", solution, at)
     output.figure("solution", solution)
     output.finish("summary", solution, at=at)
 
@@ -117,7 +121,7 @@ def verify(solution: Solution, at: list[float] | None, output: Output) -> int:
     MODEL may be a saved solution (.json), which is then checked as it stands.
     """
     result = ocp.verify(solution)
-    _write(output, "solution", solution)
+    _write(output, "solution", solution, at)
     if result.indirect is not None:
         _write(output, "indirect", result.indirect)
     output.figure("verification", result)

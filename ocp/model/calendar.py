@@ -21,6 +21,13 @@ UNITS = ("hour", "day", "week", "month", "year")
 _LENGTHS = {"hour": timedelta(hours=1), "day": timedelta(1), "week": timedelta(7)}
 _MONTHS = {"month": 1, "year": 12}
 _DATE = re.compile(r"(?<![\w.])\d{4}-\d\d-\d\d(?:T\d\d:\d\d(?::\d\d)?)?(?![\w.])", re.ASCII)
+# A time, or two, in a message: but not in brackets or after a date, where it has one already.
+_NUMBER = r"-?\d++(?:\.\d++)?+(?:e[-+]?\d++)?+(?![\w*/^(])"
+_TIME = re.compile(
+    rf"(?P<lead>between )?(?<![\w(])(?<!-\d\d at )t = (?P<first>{_NUMBER})"
+    rf"(?:(?P<joint> to | and )(?P<again>t = )?(?P<last>{_NUMBER}))?",
+    re.ASCII,
+)
 # The keys of an entry that hold words, or a length of time, and so never an instant.
 _NO_INSTANTS = frozenset(
     ("label", "unit", "source", "every", "steps", "file", "origin", "where", "sheet", "column")
@@ -81,18 +88,41 @@ class Calendar:
             return self.text(t)
         return moment.isoformat(timespec="minutes")
 
+    def dated(self, message: str) -> str:
+        """A message with the date beside each time in it, as in "until 2024-02-05 (t = 28)"."""
+
+        def with_dates(match: re.Match[str]) -> str:
+            lead, first, joint, last = match.group("lead", "first", "joint", "last")
+            if joint == " and " and not lead:
+                return f"{with_date(first)}{joint}{with_date(last) if match['again'] else last}"
+            if last is None:
+                return f"{lead or ''}{with_date(first)}"
+            days = joint.join(self.text(float(t)) for t in (first, last))
+            return f"{lead or ''}{days} (t = {first}{joint}{last})"
+
+        def with_date(t: str) -> str:
+            return (
+                f"t = {t}" if self.moment(float(t)) is None else f"{self.text(float(t))} (t = {t})"
+            )
+
+        return _TIME.sub(with_dates, message)
+
     def numbered(self, raw: Any) -> Any:
         """An entry, a formula or a list as it was written, with its time for each date in it."""
         if (moment := as_moment(raw)) is not None:
             return self.time(moment)
         if isinstance(raw, str):
-            return _DATE.sub(self._in_formula, raw)
+            return self.numbered_text(raw)
         if isinstance(raw, dict):
             return {k: v if k in _NO_INSTANTS else self.numbered(v) for k, v in raw.items()}
         if isinstance(raw, list | tuple):
             return [self.numbered(item) for item in raw]
         dates = getattr(getattr(raw, "dtype", None), "kind", "") == "M"  # NumPy's or pandas'
         return [self.numbered(item) for item in raw] if dates else raw
+
+    def numbered_text(self, text: str) -> str:
+        """The same for text, which stays text."""
+        return _DATE.sub(self._in_formula, text)
 
     def numbered_entries(self, table: Any) -> Any:
         """The same for each entry of a table."""

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from datetime import datetime
 from typing import Any
 
-from ocp.errors import suggest
+from ocp.errors import Error, suggest
 from ocp.formulas.formula import COMPARISONS, CONSTANTS, Formula, FormulaError
 from ocp.formulas.lags import source_of, split_delayed
 from ocp.formulas.misprints import refuse_span
@@ -53,6 +54,19 @@ class Time:
     def when(self, t: float, digits: int = 5) -> str:
         """A time for a reader: its date, or else as in `t = 28`."""
         return f"t = {t:.{digits}g}" if self.calendar is None else self.calendar.text(t)
+
+    def dated(self, message: str) -> str:
+        """A message of a part that knows only numbers, with the date beside each time in it."""
+        return message if self.calendar is None else self.calendar.dated(message)
+
+    @contextmanager
+    def dating_errors(self) -> Iterator[None]:
+        """Give dates to the message of any failure inside the block."""
+        try:
+            yield
+        except Error as error:
+            error.args = (self.dated(str(error)),)
+            raise
 
     def as_table(self) -> dict[str, Any]:
         """The keys of [time]. `origin` is the date of t = 0, where that is not the start."""

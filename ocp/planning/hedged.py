@@ -129,7 +129,7 @@ class Robust(Result):
             Table([], facts),
             doubt,
             *self._policy_shown(),
-            occurrence_table(self.impulses),
+            occurrence_table(self.impulses, self.problem.tables.time),
             self._futures_shown(),
             self._fresh_shown(measure),
         ]
@@ -142,7 +142,7 @@ class Robust(Result):
             name: np.where(np.abs(u) > _RESIDUE * np.abs(u).max(), u, 0.0)
             for name, u in samples.summary("controls").items()
         }
-        return course_blocks(samples.t, shown, self.problem.tables.time.unit)
+        return course_blocks(samples.t, shown, self.problem.tables.time)
 
     def _futures_shown(self) -> Table:
         shown, title = list(self.futures), "Futures"

@@ -5,19 +5,22 @@ from __future__ import annotations
 import html
 import sys
 import textwrap
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import date
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from ocp.files import PathLike, write_csv
 from ocp.formatting import cell_text, printable
+from ocp.model.tables import Time
 
 
 @dataclass(frozen=True)
 class Table:
-    """Cells are text, numbers or None. With no header, each row is a label and its value."""
+    """Cells are text, numbers, dates or None. With no header, each row is a label and its value."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
@@ -32,9 +35,17 @@ class Table:
     def numeric(self) -> list[bool]:
         """Whether each column holds only numbers, and so is set flush right."""
         return [
-            bool(self.header) and not any(isinstance(cell, str) and cell for cell in column)
+            bool(self.header) and not any(isinstance(cell, str | date) and cell for cell in column)
             for column in zip(*self.rows, strict=True)
         ]
+
+    def with_dates(self, time: Time) -> Table:
+        """With a column `date` after the column `t`, if the model has dates."""
+        if time.calendar is None or "t" not in self.header or "date" in self.header:
+            return self
+        i, text = list(self.header).index("t") + 1, cache(time.calendar.exact_text)
+        rows = [[*row[:i], text(row[i - 1]), *row[i:]] for row in self.rows]
+        return replace(self, header=[*self.header[:i], "date", *self.header[i:]], rows=rows)
 
     def to_csv(self, path: PathLike) -> None:
         """Write it, with an empty cell for a missing number."""
@@ -42,6 +53,14 @@ class Table:
 
 
 Block = str | Table
+
+
+def reworded(block: Block, change: Callable[[str], str]) -> Block:
+    """A paragraph, or a table, with a change to all its text."""
+    if isinstance(block, str):
+        return change(block)
+    rows = [[change(c) if isinstance(c, str) else c for c in row] for row in block.rows]
+    return replace(block, rows=rows, title=change(block.title))
 
 
 def filled(blocks: Sequence[Block]) -> list[Block]:

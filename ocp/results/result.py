@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import is_dataclass
+from datetime import date, datetime
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -14,7 +15,8 @@ import numpy as np
 from ocp.files import PathLike
 from ocp.model.groups.values import briefly
 from ocp.model.problem import Problem
-from ocp.results.blocks import Block, Table, as_html, as_text
+from ocp.model.tables import Time
+from ocp.results.blocks import Block, Table, as_html, as_text, reworded
 
 if TYPE_CHECKING:
     import pandas
@@ -54,6 +56,22 @@ class Result(ABC):
     def _table(self) -> Table:
         """The content of `to_pandas` and `to_csv`."""
 
+    @property
+    def _time(self) -> Time | None:
+        """That of the model, for a result that has one with dates."""
+        for holder in (self, getattr(self, "solution", None)):
+            if isinstance(problem := getattr(holder, "problem", None), Problem):
+                return problem.tables.time if problem.tables.time.calendar else None
+        return None
+
+    def shown(self, **options: Any) -> list[Block]:
+        """The blocks, with the date beside each time if the model has dates. Internal."""
+        blocks, time = self.blocks(**options), self._time
+        return blocks if time is None else [reworded(block, time.dated) for block in blocks]
+
+    def _dated_table(self) -> Table:
+        return self._table() if self._time is None else self._table().with_dates(self._time)
+
     def _fields(self, *names: str) -> dict[str, Any]:
         return {name: getattr(self, name) for name in names}
 
@@ -64,6 +82,8 @@ class Result(ABC):
             Lists, dicts, text and numbers, with None for a number that is not finite.
         """
         data: dict[str, Any] = jsonable(self._data())
+        if self._time is not None and "t" in data:
+            data["dates"] = dates_of(self._time, data["t"])
         return data
 
     def to_pandas(self) -> pandas.DataFrame:
@@ -74,7 +94,7 @@ class Result(ABC):
         """
         import pandas
 
-        table = self._table()
+        table = self._dated_table()
         frame = pandas.DataFrame(list(table.rows), columns=list(table.header))
         return frame.set_index(table.header[0]) if self._indexed else frame
 
@@ -87,13 +107,19 @@ class Result(ABC):
         Raises:
             ModelError: The file cannot be written.
         """
-        self._table().to_csv(path)
+        self._dated_table().to_csv(path)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}\n{as_text(self.blocks())}"
+        return f"{type(self).__name__}\n{as_text(self.shown())}"
 
     def _repr_html_(self) -> str | None:
-        return as_html(self.blocks())
+        return as_html(self.shown())
+
+
+def dates_of(time: Time, t: Any) -> Any:
+    """The date of one time, or of each of several, as text."""
+    assert time.calendar is not None
+    return [*map(time.calendar.exact_text, t)] if np.ndim(t) else time.calendar.exact_text(t)
 
 
 def heading(problem: Problem) -> list[Block]:
@@ -113,6 +139,8 @@ def jsonable(item: Any) -> Any:
     """Results, records, mappings and arrays as strict JSON takes them: null if not finite."""
     if isinstance(item, float):
         return float(item) if math.isfinite(item) else None
+    if isinstance(item, date):
+        return item.isoformat(timespec="minutes") if isinstance(item, datetime) else str(item)
     if isinstance(item, Result):
         return item.to_dict()
     if isinstance(item, Mapping):

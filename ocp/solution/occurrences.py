@@ -8,6 +8,7 @@ import numpy as np
 
 from ocp.model.events.impulses import SAME_TIME
 from ocp.model.events.switching import impulse_times
+from ocp.model.tables import Time
 from ocp.named import Named
 from ocp.numerics.batch import Batch, column, used
 from ocp.results.blocks import Table
@@ -41,12 +42,12 @@ def occurrences_along(form: StandardForm, trajectory: Trajectory) -> Named[Occur
     return Named(found)
 
 
-def occurrence_table(impulses: Named[Occurrences]) -> Table:
+def occurrence_table(impulses: Named[Occurrences], time: Time) -> Table:
     """A row for each, as far as a screen goes."""
     rows = [
-        (name, f"{t:.8g}", f"{size:.6g}" * bool(found.sizes))
+        (name, time.dated(f"t = {t:.8g}").removeprefix("t = "), f"{size:.6g}" * bool(found.sizes))
         for name, found in impulses.items()
         for t, size in zip(found.t, found.sizes or np.zeros(len(found.t)), strict=True)
     ]
     more = [(f"... and {len(rows) - MOST_ROWS} more", "", "")] * (len(rows) > MOST_ROWS)
-    return Table(("Impulse", "t", "size"), rows[:MOST_ROWS] + more)
+    return Table(("Impulse", "date" if time.calendar else "t", "size"), rows[:MOST_ROWS] + more)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ocp.model.groups.families import Families
 from ocp.model.groups.values import ByFamily, by_key, long_form
+from ocp.model.tables import Time
 from ocp.named import Named
 from ocp.results.blocks import Block, Table
 from ocp.results.result import Result
@@ -25,8 +26,8 @@ class Samples(Result, Mapping[str, Any]):
 
     Each is an array shaped like `t`, or a float if `t` is one time. As a mapping it holds `t`, the
     states, the controls, the definitions, the series, and `lambda_X` for the costate of X. The name
-    of a family gives a row for each of its groups. The table has a row for each time. `families` is
-    internal.
+    of a family gives a row for each of its groups. The table has a row for each time. `families`
+    and `time` are internal.
 
     Attributes:
         t: The time, or the times.
@@ -49,8 +50,13 @@ class Samples(Result, Mapping[str, Any]):
     costates: Named[Any]
     series: Named[Any] = field(default_factory=Named)
     families: Families = field(default_factory=Families)
+    time: Time | None = None
 
     _indexed = True
+
+    @property
+    def _time(self) -> Time | None:
+        return self.time if self.time and self.time.calendar else None
 
     @cached_property
     def _columns(self) -> ByFamily:
@@ -76,7 +82,7 @@ class Samples(Result, Mapping[str, Any]):
         shown = np.unique(np.linspace(0, count - 1, SHOWN_TIMES).astype(int))
         columns = {name: np.ravel(values)[shown] for name, values in self._columns.items()}
         some = f"These are {len(shown)} of {count} times." * (len(shown) < count)
-        return [*course_blocks(columns.pop("t"), columns), some]
+        return [*course_blocks(columns.pop("t"), columns, self._time), some]
 
     def _data(self) -> dict[str, Any]:
         series = ["series"] * bool(self.series)
@@ -105,9 +111,12 @@ class Samples(Result, Mapping[str, Any]):
         return shown
 
 
-def course_blocks(t: Any, values: Mapping[str, Any], unit: str = "") -> list[Block]:
+def course_blocks(t: Any, values: Mapping[str, Any], time: Time | None) -> list[Block]:
     """A row for each name, and a column for each time."""
     rows = [[name, *np.ravel(row).tolist()] for name, row in values.items()]
-    header = [f"t ({unit})" if unit else "t", *(f"{time:.5g}" for time in np.ravel(t))]
+    header = [f"t ({time.unit})" if time and time.unit else "t", *(f"{x:.5g}" for x in np.ravel(t))]
+    if time and time.calendar:
+        rows.insert(0, [header[0], *np.ravel(t).tolist()])
+        header = ["date", *map(time.calendar.text, np.ravel(t))]
     more = f"... and {len(rows) - MOST_ROWS} more; --out or --json gives them all."
     return [Table(header, rows[:MOST_ROWS]), more * (len(rows) > MOST_ROWS)]

@@ -18,7 +18,7 @@ from ocp.optimality.activity import runs
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.trajectory import Trajectory
 
-_SLIVER = 1e-6  # of the horizon: a last period so short is only the rounding of the final time
+SLIVER = 1e-6  # of the horizon: a last period so short is only the rounding of the final time
 _ROUNDING = 1e-9  # of a control's range: so near a level is on it
 _INSIDE = np.array([0.05, 0.5, 0.95])
 _MOST_RUNS = 16  # that are shown of one schedule
@@ -57,7 +57,7 @@ class Search:
 
 def period_count(numbers: Numbers, control: int, end: float) -> int:
     """How many periods of a held control begin before `end`."""
-    return math.ceil((1 - _SLIVER) * (end - numbers.start) / numbers.every[control])
+    return math.ceil((1 - SLIVER) * (end - numbers.start) / numbers.every[control])
 
 
 def period_of(numbers: Numbers, control: int, t: Array, count: int) -> Array:
@@ -82,7 +82,7 @@ def distance_from_levels(numbers: Numbers, trajectory: Trajectory, control: int)
     t = times_in(trajectory.breaks, _INSIDE)
     u = flat(trajectory.controls.local(_INSIDE))[:, control].reshape(t.shape)
     gaps = np.clip(u, levels[0], levels[-1]) - nearest[period_of(numbers, control, t, len(values))]
-    lasting = np.diff(trajectory.breaks) > _SLIVER * np.ptp(trajectory.breaks)
+    lasting = np.diff(trajectory.breaks) > SLIVER * np.ptp(trajectory.breaks)
     return np.asarray(lasting * np.abs(gaps).max(axis=1) / np.ptp(levels))
 
 

@@ -12,8 +12,10 @@ import numpy as np
 from ocp.errors import ModelError
 from ocp.files import PathLike
 from ocp.formatting import first_few
+from ocp.formulas.formula import AGGREGATES
 from ocp.model.entry import as_formula, read_quantity
 from ocp.model.equations import Equations
+from ocp.model.events.instants import date_beside
 from ocp.model.groups.values import ByFamily
 from ocp.model.origin import Origin
 from ocp.model.problem import Problem
@@ -41,6 +43,7 @@ from ocp.solution.schedules import (
     period_values,
     schedule_text,
 )
+from ocp.solution.timetable import Timetable, period_breaks, periods_between, timetable_of
 
 TOLERANCES = (1e-11, 1e-1)
 _ROUNDING = 1e-14  # of a sum over a mesh, which no error estimate counts
@@ -188,10 +191,27 @@ class Solution(Result, ByName):
 
     @cached_property
     def schedule(self) -> Named[Array]:
-        """For each control with levels, its value in each period."""
+        """For each held control, its value in each of its periods."""
         numbers, names = self.problem.numbers, self.problem.equations.controls
-        rows = ((names[i], period_values(numbers, self.trajectory, i)) for i in numbers.levelled)
+        held = np.flatnonzero(numbers.held).tolist()
+        rows = ((names[i], period_values(numbers, self.trajectory, i)) for i in held)
         return ByFamily(rows, self.problem.tables.families)
+
+    @property
+    def periods(self) -> tuple[dict[str, Any], ...]:
+        """The `from` and the `to` of each period in which no held control changes."""
+        return periods_between(self.problem.tables.time, period_breaks(self.form, self.trajectory))
+
+    @cached_property
+    def timetable(self) -> Timetable:
+        """A row for each of `periods`, with the controls and what the constraints limit."""
+        return timetable_of([(self.form, self.trajectory)])
+
+    @property
+    def past(self) -> Solution | None:
+        """The simulation up to today, which is `start`, if the model has a past."""
+        past: Solution | None = vars(self.problem).get("past")
+        return past
 
     @property
     def relaxed(self) -> float | None:
@@ -228,10 +248,10 @@ class Solution(Result, ByName):
         return [*self._samples, *self.problem.parameters]
 
     def at(self, t: Any) -> Samples:
-        """Read the curves anywhere from the start to the end.
+        """Read the curves anywhere from the start to the end, or in the `past`.
 
         Args:
-            t: One time, or several.
+            t: One time or date, or several.
 
         Returns:
             The values by name: floats for one time, and else arrays.
@@ -243,14 +263,20 @@ class Solution(Result, ByName):
             >>> round(ocp.simulate("education").at(0)["I1"], 6)
             0.7
         """
+        t = self.problem.tables.time.numbered(t)
         times = self._times(t)
         equations, trajectory = self.problem.equations, self.trajectory
-        path, own = path_at(self.form, trajectory, times), slice(len(equations.states))
+        bygone = times < self.start
+        earlier = self.past.at(times[bygone]) if self.past is not None and bygone.any() else None
+        ahead = np.maximum(times, self.start)
+        path, own = path_at(self.form, trajectory, ahead), slice(len(equations.states))
         path = (path[0], path[1][:, own], *path[2:])  # without the states of rewrites
         families = self.problem.tables.families
 
-        def named(names: tuple[str, ...], values: Array) -> Named[Any]:
+        def named(names: tuple[str, ...], values: Array, known: bool = True) -> Named[Any]:
             values = values + 0.0  # no negative zeros
+            if earlier is not None and names:
+                values[bygone] = np.transpose([earlier[n] for n in names]) if known else np.nan
             values.flags.writeable = False
             rows = values.T if np.ndim(t) else values[0].tolist()
             return ByFamily(zip(names, rows, strict=True), families)
@@ -258,7 +284,7 @@ class Solution(Result, ByName):
         costates: Named[Any] = Named()
         if trajectory.costates is not None:
             values = self.form.bolza.sense * trajectory.costates(times)
-            costates = named(equations.states, values[:, own])
+            costates = named(equations.states, values[:, own], known=False)
         return Samples(
             times if np.ndim(t) else float(times[0]),
             named(equations.states, path[1]),
@@ -267,6 +293,7 @@ class Solution(Result, ByName):
             costates,
             named(tuple(equations.series), _series(equations)(*path)[0]),
             families,
+            self.problem.tables.time,
         )
 
     def evaluate(self, formula: Any, t: Any = None) -> Any:
@@ -287,25 +314,40 @@ class Solution(Result, ByName):
             35.0
         """
         with Origin().at("evaluate"):
+            formula, t = map(self.problem.tables.time.numbered, (formula, t))
             parsed = as_formula(read_quantity(formula, self.problem.equations.names))
             times = self.t if t is None else self._times(t)
-            values = evaluate(self.form, self.trajectory, parsed, times)
+            values = evaluate(self.form, self.trajectory, parsed, np.maximum(times, self.start))
+        if (
+            self.past is not None
+            and isinstance(values, np.ndarray)
+            and (bygone := times < self.start).any()
+        ):
+            if any(step[0] in AGGREGATES for step in parsed.steps):
+                raise ModelError("Totals count from today. Choose times from today on.")
+            values = values.copy()
+            values[bygone] = self.past.evaluate(parsed, times[bygone])
         return values if t is None or np.ndim(t) else float(np.ravel(values)[0])
 
     def _times(self, t: Any) -> Array:
         try:
             times = np.array(t, dtype=float).ravel()
         except (TypeError, ValueError):
-            raise ModelError(f"{t!r} is not a time or a list of times. Give numbers.") from None
+            raise ModelError(
+                f"{t!r} is not a time or a list of times. Give numbers; or dates such as "
+                "2024-02-05, if the model's start is one."
+            ) from None
+        time, first = self.problem.tables.time, self.start if self.past is None else self.past.start
         # A free final time is known only to the tolerance, so its printed value must pass.
         slack = max(self.tol, 1e-9) * (self.end - self.start)
-        outside = ~((times >= self.start - slack) & (times <= self.end + slack))
+        outside = ~((times >= first - slack) & (times <= self.end + slack))
         if outside.any():
+            shown = (time.when(t, 10) for t in (times[outside][0], first, self.end))
+            wrong, start, end = (text.removeprefix("t = ") for text in shown)
             raise ModelError(
-                f"The time {times[outside][0]:g} is outside the horizon. "
-                f"Choose times from {self.start:.10g} to {self.end:.10g}."
+                f"The time {wrong} is outside the horizon. Choose times from {start} to {end}."
             )
-        return np.clip(times, self.start, self.end)
+        return np.clip(times, first, self.end)
 
     def save(self, path: PathLike) -> None:
         """Write the solution and its problem as JSON, which `ocp.load_solution` reads.
@@ -351,10 +393,15 @@ class Solution(Result, ByName):
         data |= self._curves(self._samples if samples is None else samples)
         data |= {"assumed": self.problem.assumed}
         data |= self._fields("impulses") if self.problem.impulses else {}
+        data |= {"today": self.start} if self.problem.stated is not self.problem else {}
+        if self.past is not None:
+            data["past"] = self._curves(self.at(self.past.t[:-1]))
+            data["past"].pop("costates", None)
         if self.status == "simulated":
             return data
+        data |= self._fields("schedule", "periods") if self.schedule else {}
         if self.search:
-            data |= self._fields("relaxed", "schedule") | {"search": self.search.extent}
+            data |= self._fields("relaxed") | {"search": self.search.extent}
         others = [other._fields("objective", "end") for other in self.others]
         return data | self._fields("constraints", "arcs") | {"others": others}
 
@@ -367,8 +414,8 @@ class Solution(Result, ByName):
         if at is None or np.size(at):
             samples = self.at(np.linspace(self.start, self.end, SHOWN_TIMES) if at is None else at)
             shown = samples.summary("controls", "states", *["definitions"] * simulated)
-            blocks += course_blocks(samples.t, shown, problem.tables.time.unit)
-        blocks += [occurrence_table(self.impulses)] if problem.impulses else []
+            blocks += course_blocks(samples.t, shown, problem.tables.time)
+        blocks += [occurrence_table(self.impulses, problem.tables.time)] if problem.impulses else []
         return [*blocks, *(self._policy() if self.status == "optimal" else ()), *self.notes]
 
     def _policy(self) -> list[Block]:
@@ -383,7 +430,11 @@ class Solution(Result, ByName):
             rows.append((f"{name} ({label})" if label else name, course))
         reports = [(name, str(report)) for name, report in self.constraints.items()]
         meaning = "a multiplier is the change in the objective for one more unit of limit"
-        return [Table((), rows, "Controls"), Table((), reports, f"Constraints ({meaning})")]
+        return [
+            Table((), rows, "Controls"),
+            *self.timetable.blocks(),
+            Table((), reports, f"Constraints ({meaning})"),
+        ]
 
     def _facts(self) -> Table:
         problem, rows = self.problem, []
@@ -391,15 +442,21 @@ class Solution(Result, ByName):
             pieces = len(self.trajectory.solver_breaks) - 1
             how = f"{self.method}, {pieces} intervals, {self.iterations} iterations"
             rows.append(("Status", f"{self.status} ({how})"))
+        if problem.stated is not problem:
+            rows.append(("Today", f"t = {self.start:.8g}, from which totals and limits count"))
         if problem.tables.objective:
             error = "" if self.error is None else f" (relative error about {self.error:.0e})"
             rows.append(("Objective", f"{self.objective:.10g}{error}"))
         if self.status != "simulated":
             if problem.tables.time.end.range:
-                rows.append(("Final time", f"{self.end:.8g}"))
+                rows.append(
+                    ("Final time", f"{self.end:.8g}{date_beside(problem.tables, 'end', self.end)}")
+                )
             for name in problem.equations.free:
                 if name in problem.parameters:
-                    rows.append((name, f"{self.parameters[name]:.8g} (free)"))
+                    value = self.parameters[name]
+                    date = date_beside(problem.tables, name, value)
+                    rows.append((name, f"{value:.8g}{date} (free)"))
         if self.relaxed is not None:
             meaning = "free between the levels; a local optimum, so no proven bound"
             rows.append(("Relaxed", f"{self.relaxed:.10g} ({meaning})"))
