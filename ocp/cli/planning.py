@@ -67,6 +67,7 @@ def robust(
     output.table("policy", Table.of_columns({"t": result.t, **result.controls}))
     output.figure("robust", result, show="curves")
     output.figure("futures", result, show="futures")
+    output.schedule(result.timetable)
     output.finish("robust", result)
     return 0 if result.verification.passed else 1
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from ocp.results.result import Result, heading
 from ocp.solution.occurrences import Occurrences, occurrence_table
 from ocp.solution.samples import SHOWN_TIMES, course_blocks
 from ocp.solution.solution import Solution
+from ocp.solution.timetable import Timetable, timetable_of
 from ocp.verification.verdict import Verification
 
 _MOST_SHOWN = 12  # futures, in the summary
@@ -112,6 +114,11 @@ class Robust(Result):
         """That of `verify` on the joint problem of the futures."""
         return self.verification.verdict
 
+    @cached_property
+    def timetable(self) -> Timetable:
+        """The schedule of the held controls, with the mean over the futures of what is limited."""
+        return timetable_of([(row.solution.form, row.solution.trajectory) for row in self.futures])
+
     def blocks(self) -> list[Block]:
         measure = {"mean": "Mean", "worst": "Worst"}.get(self.risk) or f"CVaR at {self.level:g}"
         rival = cell_text(self.nominal_objective)
@@ -128,7 +135,7 @@ class Robust(Result):
         tables: list[Block] = [
             Table([], facts),
             doubt,
-            *self._policy_shown(),
+            *(self.timetable.blocks() if self.timetable.periods else self._policy_shown()),
             occurrence_table(self.impulses, self.problem.tables.time),
             self._futures_shown(),
             self._fresh_shown(measure),
@@ -188,6 +195,8 @@ class Robust(Result):
 
     def _data(self) -> dict[str, Any]:
         data = self._fields("objective", "verdict", "risk", "level", "t", "controls", "parameters")
+        path = self.futures[0].solution
+        data |= path._fields("schedule", "periods") if path.schedule else {}
         data["reason"] = self.verification.reason
         data["futures"] = [
             {key: value for key, value in vars(row).items() if key != "solution"}

@@ -130,10 +130,13 @@ def timetable_of(paths: Sequence[tuple[StandardForm, Trajectory]]) -> Timetable:
     if not breaks.size:
         return Timetable((), Named(), Named(), Named())
     limited = [dict(_limited(*path, breaks)) for path in paths]
+    mean = " (mean of the futures)" * (len(paths) > 1)
     return Timetable(
         periods_between(problem.tables.time, breaks),
         Named([*_controls(*paths[0], breaks), *_impulses(*paths[0], breaks)]),
-        Named((title, np.mean([one[title] for one in limited], axis=0)) for title in limited[0]),
+        Named(
+            (title + mean, np.mean([one[title] for one in limited], axis=0)) for title in limited[0]
+        ),
         Named((name, str(entry)) for name, entry in problem.stated.tables.constraints.items()),
     )
 

@@ -60,7 +60,8 @@ def _curves(comparison: Comparison, axes: Any) -> Figure:
             if one.members
             else style.name_label(problem, one.name)
         )
-        ax.set(title=title, xlabel=style.time_label(problem), ylabel=one.axis(problem))
+        ax.set(title=title, ylabel=one.axis(problem))
+        style.time_axis(ax, problem)
     labels = [style.literal(name, 28) for name in looks]
     limits = mark_limits(made, chosen, runs, [look["color"] for look in looks.values()])
     style.legend_above(made[-1], axes is None, [*zip(labels, handles, strict=True), *limits])

@@ -6,13 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num, num2date
 from matplotlib.ticker import Formatter, Locator
 
 from ocp.model.calendar import Calendar
 
-_INCHES_PER_TICK = 0.5  # room for a label such as "Sep" or "2024"
+_INCHES_PER_TICK = 0.33  # room for a label such as "Sep" or "2024"
 
 
 class _Ticks(Locator):
@@ -55,10 +54,8 @@ class _Labels(Formatter):
         return str(self.dates.get_offset())
 
 
-def show_dates(ax: Axes, calendar: Calendar) -> None:
-    """Give dates to the horizontal axis, which is in the model's time."""
-    axis: Axis = ax.xaxis
-    width = ax.get_position().width * ax.get_figure(root=True).get_figwidth()  # type: ignore[union-attr]
-    ticks = _Ticks(calendar, max(4, int(width / _INCHES_PER_TICK)))
-    axis.set_major_locator(ticks)
-    axis.set_major_formatter(_Labels(ticks))
+def show_dates(ax: Axes, calendar: Calendar, inches: float) -> None:
+    """Give dates to the horizontal axis, which is in the model's time and so many `inches` long."""
+    ticks = _Ticks(calendar, max(4, int(inches / _INCHES_PER_TICK)))
+    ax.xaxis.set_major_locator(ticks)
+    ax.xaxis.set_major_formatter(_Labels(ticks))

@@ -16,6 +16,7 @@ from matplotlib.ticker import ScalarFormatter
 from ocp.errors import ModelError
 from ocp.formatting import printable
 from ocp.model.problem import Problem
+from ocp.present.figures.dates import show_dates
 from ocp.symbolic.printing.lettering import Letters, stem
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -84,6 +85,14 @@ def time_label(problem: Problem) -> str:
     """The label of a time axis."""
     unit = problem.tables.time.unit
     return literal(f"Time ({unit})" if unit else "Time", 40)
+
+
+def time_axis(ax: Axes, problem: Problem) -> None:
+    """Label the horizontal axis as that of time, with dates if the model has them."""
+    calendar = problem.tables.time.calendar
+    ax.set_xlabel(time_label(problem) if calendar is None else "Date")
+    if calendar is not None:
+        show_dates(ax, calendar, ax.get_position().width * root_figure(ax).get_figwidth())
 
 
 def palette(count: int) -> Sequence[Any]:

@@ -67,7 +67,10 @@ def _bands(result: Uncertainty, axes: Any, names: Any) -> Figure:
             ax.plot(shares if result.relative else nominal.t, nominal[name], **_NOMINAL)
         ax.set_title(style.literal(problem[name].label, 32))
         ax.set_ylabel(style.unit_label(problem, name))
-        ax.set_xlabel("Share of the horizon" if result.relative else style.time_label(problem))
+        if result.relative:
+            ax.set_xlabel("Share of the horizon")
+        else:
+            style.time_axis(ax, problem)
         ax.margins(x=0.01)
         reach_zero(ax)
     if axes is None:

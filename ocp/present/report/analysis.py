@@ -18,6 +18,7 @@ from ocp.model.equations import END
 from ocp.model.problem import Problem, from_tables
 from ocp.solution.simulation import simulate
 from ocp.solution.solution import Solution
+from ocp.solution.today import from_today
 from ocp.solving import solve
 from ocp.symbolic.derivation import derive
 from ocp.symbolic.result import Derivation
@@ -71,7 +72,7 @@ def analyse(problem: Problem, settings: Settings) -> Analysis:
 
     # A page gets passed on, so the reasons in it name the model's file without its folder.
     origin = replace(problem.origin, file=os.path.basename(problem.origin.file))
-    problem = from_tables(problem.tables, origin, problem.goals)
+    problem = from_today(from_tables(problem.stated.tables, origin, problem.stated.goals))
     aimless = "" if problem.tables.objective else "The model has no [objective]."
     solution = step("Solving", solve, aimless, problem, **how)
     if not aimless and isinstance(solution, ModelError):

@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm, Normalize
 
 from ocp.numerics.batch import Array
 from ocp.present.figures.curves.quantities import Panel, whole_of
-from ocp.present.figures.style import literal, root_figure, time_label
+from ocp.present.figures.style import literal, root_figure, time_axis
 from ocp.solution.solution import Solution
 
 _MOST_TICKS = 8
@@ -36,7 +36,8 @@ def draw(ax: Axes, solution: Solution, panel: Panel, rows: Sequence[Array], log:
     ax.set_yticks(marked, [literal(panel[i].labels, 16) for i in marked])
     whole = whole_of(solution.problem, panel)
     assert whole is not None
-    ax.set(title=whole.title(solution.problem) or whole.symbol, xlabel=time_label(solution.problem))
+    ax.set(title=whole.title(solution.problem) or whole.symbol)
+    time_axis(ax, solution.problem)
     bar = root_figure(ax).colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
     bar.set_label(whole.axis(solution.problem, titled=True))
     bar.outline.set_linewidth(0)

@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from ocp.model.groups.families import split_name
-from ocp.present.figures.style import literal, palette, symbol, time_label
+from ocp.present.figures.style import literal, palette, symbol, time_axis
 from ocp.solution.solution import Solution
 
 _NAMED = 8  # members of a family that a key has room for
@@ -37,7 +37,8 @@ def draw(ax: Axes, runs: Sequence[Solution], colours: Sequence[Any], names: list
     problem = next(run.problem for run in runs if names[0] in run.impulses)
     family, entry = symbol(split_name(names[0])[0]), problem.impulses[names[0]]
     unit = f" ({literal(entry.unit, 24)})" * (entry.unit not in ("", "1"))
-    ax.set(title=literal(entry.label, 32), xlabel=time_label(problem), ylabel=family + unit)
+    ax.set(title=literal(entry.label, 32), ylabel=family + unit)
+    time_axis(ax, problem)
     ax.margins(x=0.01)
     if by_member and len(names) <= _NAMED:
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1))

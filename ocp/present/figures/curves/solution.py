@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from matplotlib.ticker import AutoLocator
 
 from ocp.errors import ModelError
@@ -32,11 +34,13 @@ from ocp.present.figures.style import (
     palette,
     panels,
     root_figure,
-    time_label,
+    time_axis,
 )
 from ocp.solution.solution import Solution
 
 _PANEL = (2.75, 1.95)  # inches
+PAST: dict[str, Any] = {"facecolor": "#F3EFE4", "edgecolor": "#D8D2C0", "linewidth": 0.5}
+_BEFORE: dict[str, Any] = {"color": "black"}
 _SIGNED = ("controls", "costates")  # which a logarithmic scale would not show
 
 
@@ -93,6 +97,7 @@ def draw(
         if not ax.lines:
             raise ModelError(f"A simulation has no costate of {panel[0].name}. Draw a solution.")
     key = mark_limits(list(lined), list(lined.values()), runs, [look["color"] for look in looks])
+    key += mark_past(lined, runs[0])
     key += switches.mark(lined, runs[0]) if len(runs) == 1 else []
     for ax, panel in lined.items():
         if log and panel[0].kind not in _SIGNED:
@@ -106,6 +111,22 @@ def draw(
     if key := named * (len(runs) > 1) + key:
         legend_above(made[0], axes is None, key)
     return figure
+
+
+def mark_past(lined: Mapping[Axes, Panel], solution: Solution) -> list[tuple[str, Any]]:
+    """Draw what led up to today, on a shaded ground, and return its key."""
+    if solution.past is None:
+        return []
+    t = np.append(solution.past.t[:-1], np.nextafter(solution.start, -np.inf))
+    for ax, panel in lined.items():
+        ax.axvspan(t[0], solution.start, zorder=0, **PAST)
+        for one, look in zip(panel, line_looks(len(panel)), strict=True):
+            if one.kind not in ("costates", "constraints"):
+                with suppress(ModelError):  # a formula with a total has no past
+                    curve(
+                        ax, solution, one, t, linewidth=1.0, **look if len(panel) > 1 else _BEFORE
+                    )
+    return [("Before today", Patch(**PAST))]
 
 
 def mark_limits(
@@ -150,7 +171,7 @@ def label_time_once(made: Sequence[Axes]) -> None:
 
 def label_panel(ax: Axes, problem: Problem, panel: Panel, dashed: bool = False) -> None:
     """The title and the axes of a panel, and a key beside it if it has several curves."""
-    ax.set_xlabel(time_label(problem))
+    time_axis(ax, problem)
     ax.margins(x=0.01)
     if isinstance(locator := ax.xaxis.get_major_locator(), AutoLocator):
         locator.set_params(steps=[1, 2, 5, 10])  # labels like 2022.5 run into each other

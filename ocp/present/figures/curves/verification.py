@@ -13,7 +13,7 @@ from ocp.numerics.batch import Array
 from ocp.optimality.sizes import costate_sizes, sizes_of
 from ocp.present.figures.curves import solution as courses
 from ocp.present.figures.curves.quantities import Panel, choose
-from ocp.present.figures.style import COLOURS, GREY, legend_above, palette, time_label
+from ocp.present.figures.style import COLOURS, GREY, legend_above, palette, time_axis
 from ocp.solution.solution import Solution
 from ocp.verification.verdict import Verification
 
@@ -84,7 +84,8 @@ def _difference(ax: Axes, ours: Solution, theirs: Solution, kind: str, limit: fl
     ax.annotate(
         note, (0.02, limit), (0, 2), xycoords=place, textcoords="offset points", color=GREY, size=8
     )
-    ax.set(title=f"Difference in the {kind}", xlabel=time_label(ours.problem), ylabel="Relative")
+    ax.set(title=f"Difference in the {kind}", ylabel="Relative")
+    time_axis(ax, ours.problem)
     ax.margins(x=0.01)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ocp.epidemic.reproduction.effective import EffectiveR
-from ocp.present.figures.style import COLOURS, DASHES, GREY, legend_above, panels, time_label
+from ocp.present.figures.style import COLOURS, DASHES, GREY, legend_above, panels, time_axis
 
 
 def draw(result: EffectiveR, axes: Any = None) -> Figure:
@@ -20,6 +20,7 @@ def draw(result: EffectiveR, axes: Any = None) -> Figure:
         look: dict[str, Any] = {"color": GREY, "linestyle": DASHES[1]}
         ax.plot(result.t, result.without_controls, label="Same states, controls at 0", **look)
         legend_above(ax, axes is None)
-    ax.set(xlabel=time_label(result.problem), ylabel="Effective reproduction number")
+    ax.set_ylabel("Effective reproduction number")
+    time_axis(ax, result.problem)
     ax.set_ylim(bottom=0)
     return figure
