@@ -96,6 +96,7 @@ def replan(problem: Problem, truth: tuple[str, ...], output: Output, **options: 
         true = true.scenario(item) if named else true.with_values(assignments([item], "--truth"))
     result = ocp.replan(problem, truth=true, **options)
     output.table("replan", result)
+    output.schedule(result.solution.timetable)
     output.figure("replan", result)
     output.finish("replan", result)
 

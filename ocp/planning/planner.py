@@ -21,6 +21,7 @@ from ocp.formulas.composing import compose, name_formula, with_totals
 from ocp.formulas.formula import Formula, combined
 from ocp.model.entry import Entry
 from ocp.model.events.switching import between
+from ocp.model.levers import levers
 from ocp.model.origin import Origin
 from ocp.model.problem import Problem, from_tables
 from ocp.named import Named, unused
@@ -28,7 +29,7 @@ from ocp.numerics.batch import Array, used
 from ocp.numerics.cache import remembered
 from ocp.planning.limits import Limit, finer, limits_of, noise_of
 from ocp.planning.magnitudes import magnitude
-from ocp.planning.stretches import START, on_breaks, restartable
+from ocp.planning.stretches import START, on_breaks, restartable, state_reached, with_history
 from ocp.solution.simulation import simulate
 from ocp.solution.solution import Solution
 from ocp.solving import solve
@@ -43,11 +44,15 @@ _MOST_INTERVALS = 16
 
 @dataclass(frozen=True)
 class Past:
-    """All that a plan needs to know of the time up to `time`. `totals` is by parameter."""
+    """All that a plan needs to know of the time up to `time`. `totals` is by parameter.
+
+    `lived` has the stretches that led there, on which delays look back.
+    """
 
     time: float
     state: Mapping[str, float]
     totals: Mapping[str, float]
+    lived: tuple[Solution, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -92,7 +97,8 @@ class Planner:
             allowance = name_formula(f"allowance of {key}")
             kept = compose(form, a=limit.lesser, b=limit.greater, allowance=allowance)
             constraints[key] = Entry(kept)
-        self._problem = from_tables(
+        # `_problem` is that of the current plan: `_restartable`, with the history of its delays.
+        self._restartable = self._problem = from_tables(
             replace(
                 tables,
                 parameters=Named({**tables.parameters, **parameters}),
@@ -122,24 +128,34 @@ class Planner:
             if past is not None:
                 both = past.totals[name], totals[name]
                 totals[name] = {"integral": sum(both), "peak": max(both), "initial": both[0]}[kind]
-        return Past(stretch.end, dict(stretch.at(stretch.end).states), totals)
+        lived = (*(past.lived if past else ()), stretch)
+        return Past(stretch.end, state_reached(stretch), totals, lived)
 
     def outset(self, first: Solution) -> Past:
         """The past at the start of a solution of the whole problem: nothing is spent yet."""
         totals = {
-            name: 0.0 if kind == "integral" else float(first.evaluate(inner, first.start))
+            name: 0.0
+            if kind == "integral"
+            else float(first.evaluate(compose("initial(h)", h=inner)))
             for name, (kind, inner) in self._totals.items()
         }
-        return Past(first.start, dict(first.at(first.start).states), totals)
+        state = zip(self._model.states, self._model.numbers.initial.tolist(), strict=True)
+        return Past(first.start, dict(state), totals)
 
     def plan(self, past: Past, end: float | None, last: Plan) -> Plan:
         """The best plan that keeps the limits, or else a recovery. A free `end` is None."""
+        self._problem = with_history(self._restartable, self._model, past.lived)
         values = {**past.state, **past.totals, START: past.time}
         values |= {} if end is None else {"end": end}
         carried_on = self._carried_on(values, last.policy)
         allowances, troubled, broken = self._trouble(carried_on)
         values |= allowances
-        guess = on_breaks(carried_on, _first_mesh(last.policy, past.time, carried_on.end))
+        left = carried_on.problem
+        if not (levers(left.equations, left.numbers) or end is None):  # the last impulse is past
+            return Plan(carried_on)
+        jumps = np.concatenate([[], *(found.t for found in carried_on.impulses.values())])
+        mesh = np.append(_first_mesh(last.policy, past.time, carried_on.end), jumps)
+        guess = on_breaks(carried_on, between(mesh, past.time, carried_on.end))
 
         def optimum() -> Plan:
             return Plan(solve(self._problem.with_values(values), self.method, self.tol, guess))
@@ -204,7 +220,12 @@ class Planner:
 
     def _recovery(self, values: Mapping[str, float], soft: frozenset[str], guess: Solution) -> Plan:
         sizes = {f"size of {key}": self._limits[key].size(guess) for key in soft}
-        problem = self._softened(soft).with_values({**values, **sizes})
+        softened = self._softened(soft)
+        if softened.equations.delays:
+            softened = from_tables(
+                replace(softened.tables, history=self._problem.tables.history), Origin()
+            )
+        problem = softened.with_values({**values, **sizes})
         policy = solve(problem, "collocation", max(self.tol, _RECOVERY_TOL), guess)
         path = self._carried_on(values, policy)
         found = (self._limits[key].breach(path, self.noise) for key in sorted(soft))

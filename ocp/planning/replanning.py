@@ -14,7 +14,9 @@ from ocp import progress
 from ocp.errors import ModelError, SolveError
 from ocp.formatting import first_few
 from ocp.model.features import refuse_features
+from ocp.model.levers import levers
 from ocp.model.problem import Problem
+from ocp.model.tables import Time
 from ocp.named import Named
 from ocp.numerics.batch import Array
 from ocp.parallel.running import Failure, attempt
@@ -25,8 +27,10 @@ from ocp.planning.stretches import Simulator, System, joined
 from ocp.results.blocks import Block, Table
 from ocp.results.result import Result, heading
 from ocp.solution.negatives import negative_note_on
+from ocp.solution.occurrences import occurrence_table
 from ocp.solution.solution import Solution
 from ocp.solution.storage import Model, as_problem
+from ocp.solution.today import from_today
 from ocp.solving import check_request, solve
 
 MAX_PLANS = 2000
@@ -107,20 +111,25 @@ class Replanning(Result):
             "Knowing the truth": self.best,
         }
         rows = [[name, f"{value:.8g}"] for name, value in objectives.items() if value == value]
+        time = self.problem.tables.time
         return [
             *heading(self.problem),
             f"Plans made: {len(self.plans)}, one every {self.every:g}, each looking {ahead}.",
             Table([], rows, "Objective on the true system"),
             Table([], list(map(list, self.parameters.items())), "Settled by the first plan"),
-            _breaches_shown(self.broken, "Broken under replanning"),
-            _breaches_shown(self.open_loop_broken, "Broken under the first plan"),
+            _breaches_shown(self.broken, "Broken under replanning", time),
+            _breaches_shown(self.open_loop_broken, "Broken under the first plan", time),
             "A policy that breaks a limit may cost less than one that keeps it."
             * bool(self.broken or self.open_loop_broken),
+            *self.solution.timetable.blocks(),
+            *([occurrence_table(self.solution.impulses, time)] if self.problem.impulses else []),
             *self.notes,
         ]
 
     def _data(self) -> dict[str, Any]:
-        return self._fields(
+        lived = self.solution
+        more = ["impulses"] * bool(lived.impulses) + ["schedule", "periods"] * bool(lived.schedule)
+        return lived._fields(*more) | self._fields(
             *("objective", "open_loop", "best", "every", "horizon", "reviews", "parameters"),
             *("t", "states", "controls", "broken", "open_loop_broken", "notes"),
         )
@@ -129,12 +138,16 @@ class Replanning(Result):
         return Table.of_columns({"t": self.t, **self.states, **self.controls})
 
 
-def _breaches_shown(found: tuple[Breach, ...], title: str) -> Table:
+def _breaches_shown(found: tuple[Breach, ...], title: str, time: Time) -> Table:
     rows = []
     for breach in found:
-        spans = first_few((f"{start:.4g} to {end:.4g}" for start, end in breach.times), _MOST_SPANS)
-        rows.append([breach.name, breach.excess, breach.at, spans or "in total"])
-    return Table(["constraint", "worst excess", "at t", "when"], rows, title)
+        ends = ([time.when(t, 4).removeprefix("t = ") for t in span] for span in breach.times)
+        spans = first_few(map(" to ".join, ends), _MOST_SPANS)
+        at = time.when(breach.at) if time.calendar else breach.at
+        rows.append([breach.name, breach.excess, at, spans or "in total"])
+    return Table(
+        ["constraint", "worst excess", "on" if time.calendar else "at t", "when"], rows, title
+    )
 
 
 def replan(
@@ -163,8 +176,8 @@ def replan(
         The path that the true system took, beside that under the first plan.
 
     Raises:
-        ModelError: The model has no objective or no control, or has delays or impulses; the truth
-            does not match it; or `every` exceeds `horizon` or cuts a control's period short.
+        ModelError: The model has no objective or nothing to choose; the truth does not match
+            it; or `every` exceeds `horizon` or cuts a control's period short.
         SolveError: No plan was found at some review.
 
     Examples:
@@ -175,8 +188,10 @@ def replan(
     problem = as_problem(problem, "replan")
     check_request(problem, method, tol, None, 1, 0)
     true, simulator = _read_truth(problem, truth)
-    for system in (problem, true):  # a state alone would not tell their past
-        refuse_features(system, "Replanning", "delays", "impulses", "values on dates")
+    for system in (problem, true):
+        refuse_features(system, "Replanning", "values on dates")
+    if simulator is not None:  # it is given only a state and the controls
+        refuse_features(problem, "A function as the truth", "delays", "impulses")
     _check_times(problem, every, horizon)
     every, free_end = float(every), problem["end"].range is not None
 
@@ -197,7 +212,7 @@ def replan(
     )
     initial = dict(zip(lived.states, lived.numbers.initial.tolist(), strict=True))
     stretches, made = loop.run(first, initial)
-    kept = loop.truth.run(initial, first, first.start, first.end)
+    kept = loop.truth.run(initial, (), first, first.end)
     realised, open_loop = (
         joined(lived.with_values(end=path[-1].end) if free_end else lived, path)
         for path in (stretches, [kept])
@@ -233,7 +248,7 @@ def _check_times(problem: Problem, every: Any, horizon: Any) -> None:
         if not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
             raise ModelError(f"{name} is {value!r}. Give a length of time, above 0.")
     given = problem.numbers
-    if not given.movable.any():
+    if not levers(problem.equations, given):
         raise ModelError("The model has no control to plan again. Give one a range in [controls].")
     if (given.end - given.start) / every > MAX_PLANS:
         raise ModelError(
@@ -245,7 +260,7 @@ def _check_times(problem: Problem, every: Any, horizon: Any) -> None:
         )
     if horizon is not None and problem["end"].range is not None:
         raise ModelError("With a free end, each plan chooses its own horizon. Give none.")
-    for name, held, period in zip(problem.controls, given.held, given.every, strict=True):
+    for name, held, period in zip(problem.controls, given.held, given.every, strict=False):
         if held and not math.isclose(every / period, round(every / period)):
             raise ModelError(
                 f"{name} is held for periods of {period:g}, and a plan every {every:g} would cut "
@@ -258,7 +273,7 @@ def _read_truth(problem: Problem, truth: Any) -> tuple[Problem, Simulator | None
         return problem, truth
     if not (isinstance(truth, Problem) or hasattr(truth, "items")):
         raise ModelError('The truth is not values, a problem or a function. Try {"beta": 0.4}.')
-    true = truth if isinstance(truth, Problem) else problem.with_values(truth)
+    true = from_today(truth) if isinstance(truth, Problem) else problem.with_values(truth)
     ours, theirs = problem.numbers, true.numbers
     if ([*true.states], [*true.controls]) != ([*problem.states], [*problem.controls]):
         fault = "has other states or controls than the model. Give it the same, in the same order"
@@ -302,7 +317,7 @@ class _Loop:
                 finished = ends and last.policy.end < review + _SLIVER * self.every
                 stop = last.policy.end if finished else review
                 stop = stop if last is made[now][-1] else last.until
-                stretches.append(self.truth.run(state, last.policy, believed.time, stop))
+                stretches.append(self.truth.run(state, stretches, last.policy, stop))
                 believed = observed = self.planner.after(observed, stretches[-1])
                 state = observed.state
             if finished:
@@ -323,7 +338,7 @@ class _Loop:
                 slack = _SLIVER * self.every
                 if not past.time + slack < plan.until < min(review, plan.policy.end) - slack:
                     return [plan]
-                foreseen = self.model.run(past.state, plan.policy, past.time, plan.until)
+                foreseen = self.model.run(past.state, past.lived, plan.policy, plan.until)
                 regained = self.planner.after(past, foreseen)
                 return [plan, self.planner.plan(regained, end, Plan(plan.policy))]
         except SolveError as error:

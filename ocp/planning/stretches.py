@@ -1,4 +1,7 @@
-"""A model run for a stretch of time from an observed state, and stretches joined into one path."""
+"""A model run for a stretch of time from an observed state, and stretches joined into one path.
+
+Each stretch is the rewrite of `today` once more, with the path that was lived as its past.
+"""
 
 from __future__ import annotations
 
@@ -14,10 +17,13 @@ from ocp.model.entry import Entry
 from ocp.model.events.switching import between
 from ocp.model.origin import Origin
 from ocp.model.problem import Problem, from_tables
+from ocp.model.restarting import Course, history_at, listed_impulses
 from ocp.model.tables import Tables
 from ocp.named import Named
-from ocp.numerics.batch import Array
+from ocp.numerics.batch import Array, merged
 from ocp.numerics.curve import Curve, chebyshev, times_in
+from ocp.rewriting.delays.ties import tied
+from ocp.rewriting.standard import standard_form
 from ocp.rewriting.trajectory import Trajectory
 from ocp.solution.simulation import simulate
 from ocp.solution.solution import Solution
@@ -40,14 +46,41 @@ def restartable(problem: Problem) -> Tables:
         time=replace(tables.time, start=Entry(name_formula(START)), end=end),
         parameters=Named({**tables.parameters, START: Entry(numbers.start)}),
         states=Named((name, Entry(value)) for name, value in initial),
+        impulses=listed_impulses(problem),
     )
+
+
+def with_history(restarted: Problem, model: Problem, lived: Sequence[Solution]) -> Problem:
+    """The `restartable` form of `model`, whose delays look back on the stretches `lived`."""
+    if not (lived and model.equations.delays):
+        return restarted
+    starts = np.array([stretch.start for stretch in lived])
+    breaks = merged(*(stretch.trajectory.breaks for stretch in lived))
+
+    def course(name: str) -> Course:
+        def path(t: Array) -> Array:
+            values, owners = np.empty(len(t)), starts[1:].searchsorted(t, side="right")
+            for k in set(owners.tolist()):
+                values[owners == k] = lived[k].at(t[owners == k])[name]
+            return values
+
+        return path, breaks
+
+    history = history_at(model, lived[-1].end, course, lived[-1].tol)
+    return from_tables(replace(restarted.tables, history=history), restarted.origin)
+
+
+def state_reached(stretch: Solution) -> dict[str, float]:
+    """At the end, before any impulse there: that one belongs to the next plan."""
+    return dict(zip(stretch.problem.states, stretch.trajectory.final.tolist(), strict=False))
 
 
 @dataclass(frozen=True)
 class System:
     """What a policy is applied to: a model's equations, or a `simulator` in their place."""
 
-    problem: Problem
+    model: Problem
+    problem: Problem  # the same, restartable
     tol: float
     simulator: Simulator | None = None
 
@@ -56,16 +89,19 @@ class System:
         """The system of a problem's dynamics."""
         tables = restartable(problem)
         time = replace(tables.time, end=Entry(problem.numbers.end))
-        bare = replace(tables, time=time, objective=Named(), constraints=Named(), guess=Named())
-        return cls(from_tables(bare, Origin()), tol, simulator)
+        bare = replace(tables, time=time, guess=Named())
+        if not problem.equations.lagged:  # or else the goals may be what brings in a delayed value
+            bare = replace(bare, objective=Named(), constraints=Named())
+        return cls(problem, from_tables(bare, Origin()), tol, simulator)
 
     def run(
-        self, state: Mapping[str, float], policy: Solution, start: float, end: float
+        self, state: Mapping[str, float], lived: Sequence[Solution], policy: Solution, end: float
     ) -> Solution:
-        """Follow a policy from `state`, between two times."""
+        """Follow a policy until `end`, from the `state` to which the stretches `lived` have led."""
+        start = lived[-1].end if lived else self.model.numbers.start
         stretch = self.problem.with_values({**state, START: start, "end": end})
         if self.simulator is None:
-            return simulate(stretch, policy, tol=self.tol)
+            return simulate(with_history(stretch, self.model, lived), policy, tol=self.tol)
         share = (end - start) / (self.problem.numbers.end - self.problem.numbers.start)
         even = np.linspace(start, end, 2 + int(share * _LEAST_INTERVALS))
         breaks = between(np.append(even, policy.trajectory.breaks), start, end)
@@ -127,4 +163,15 @@ def joined(problem: Problem, stretches: Sequence[Solution]) -> Solution:
         parts = [_sampled(s, mesh, kind) for s, mesh in zip(stretches, meshes, strict=True)]
         return Curve.through(breaks, _NODES, np.concatenate(parts))
 
-    return _simulated(problem, curve("states"), curve("controls"), stretches[0].tol)
+    sizes = {
+        name: size
+        for stretch in stretches
+        for name, size in zip(
+            stretch.problem.equations.inputs, stretch.trajectory.inputs, strict=True
+        )
+        if name in problem.equations.sizes
+    }
+    given = zip(problem.equations.inputs, problem.numbers.inputs, strict=True)
+    inputs = np.array([sizes.get(name, value) for name, value in given])
+    path = tied(standard_form(problem), Trajectory(curve("states"), curve("controls"), inputs))
+    return Solution(problem, path, "simulation", stretches[0].tol, status="simulated")

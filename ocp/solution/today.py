@@ -11,7 +11,7 @@ are still to come. Every verb gets it from `as_problem`, and no solver knows of 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -21,17 +21,17 @@ import numpy as np
 from ocp.errors import SolveError
 from ocp.formulas.composing import compose, with_dated
 from ocp.formulas.formula import Formula, constant
-from ocp.model.entry import Entry, Quantity, as_formula
+from ocp.model.entry import Entry, as_formula
 from ocp.model.equations import END, input_entries
-from ocp.model.events.records import Path, before, recorded
-from ocp.model.events.schedule import Schedule
+from ocp.model.events.records import before
 from ocp.model.groups.written import Written
 from ocp.model.past import past_of, past_sizes
 from ocp.model.problem import Problem
+from ocp.model.restarting import Course, before_start, history_at, listed_impulses, longest_lags
 from ocp.model.series import Series
 from ocp.model.tables import Tables, bygone_series
 from ocp.named import Named
-from ocp.numerics.batch import Array, Batch, column, used
+from ocp.numerics.batch import column, used
 from ocp.numerics.cache import stored
 from ocp.solution.following import follow
 from ocp.solution.solution import Solution
@@ -96,7 +96,7 @@ def _rewritten(problem: Problem) -> FromToday:
         state = zip(problem.states.items(), past.trajectory.final.tolist(), strict=True)
         states = Named((name, replace(e, value=x, range=None)) for (name, e), x in state)
         tables = replace(tables, states=states, impulses=listed_impulses(problem))
-        history = history_at(problem, today, lambda name: _course(problem, past, name))
+        history = history_at(problem, today, lambda name: _course(problem, past, name), 10 * _TOL)
         bygone = bygone_series(tables)
         tables = replace(
             tables,
@@ -146,7 +146,7 @@ def as_lived(problem: Problem, end: float | None = None) -> Problem:
     for name, entry in tables.controls.items():
         law = as_formula(past_of(name, tables, numbers))
         if name in delayed:
-            law = before(numbers.start, _before_start(problem, name), law)
+            law = before(numbers.start, before_start(problem, name), law)
         laws[name] = Entry(law, label=entry.label, unit=entry.unit)
     impulses = listed_impulses(problem).items()
     homes = tables.families.tables
@@ -241,50 +241,6 @@ def _with_bygone_values(goals: Named[Entry], past: Solution) -> Named[Entry]:
     return Named((name, entry(old)) for name, old in goals.items())
 
 
-def listed_impulses(problem: Problem) -> Named[Any]:
-    """The impulses with their times listed, so that they keep their rhythm under another start.
-
-    They are optional: those outside the horizon are skipped, and the others keep their numbers.
-    """
-    numbers, listed = problem.numbers, {}
-    for name, schedule in problem.impulses.items():
-        assert isinstance(schedule, Schedule)
-        if schedule.every is not None:
-            period = as_formula(schedule.every).number(numbers.parameters)
-            count = sum(one.name == name for one in problem.equations.impulses)
-            times = tuple(numbers.start + k * period for k in range(count))
-            schedule = replace(schedule, at=times, every=None)
-        listed[name] = replace(schedule, optional=True) if schedule.at else schedule
-    return Named(listed)
-
-
-def longest_lags(problem: Problem) -> dict[str, float]:
-    """For each state and control that is delayed, how far back the model looks."""
-    e, longest = problem.equations, dict[str, float]()
-    if e.delays:
-        lags = Batch("lags", [e.p], [column(delay.lag for delay in e.delays)])
-        for delay, lag in zip(e.delays, lags(problem.numbers.inputs[None])[0][0], strict=True):
-            longest[delay.name] = max(longest.get(delay.name, 0.0), float(lag))
-    return longest
-
-
-Course = Quantity | tuple[Path, Array]  # a formula in t; or a path, with the breaks of its mesh
-
-
-def history_at(problem: Problem, now: float, course: Callable[[str], Course]) -> Named[Entry]:
-    """The history of a model that starts `now`, from each name's `course` since its own start."""
-    start, history = problem.numbers.start, {}
-    for name, lag in longest_lags(problem).items():
-        if lag > 0:
-            since = course(name)
-            if isinstance(since, tuple):
-                since = recorded(*since, max(start, now - lag), now)
-            if now - lag < start:
-                since = before(start, _before_start(problem, name), since)
-            history[name] = Entry(since)
-    return Named(history)
-
-
 def _course(problem: Problem, past: Solution, name: str) -> Course:
     trajectory = past.trajectory
     if name in problem.states:
@@ -294,11 +250,3 @@ def _course(problem: Problem, past: Solution, name: str) -> Course:
     if isinstance(law, Formula) and not problem.tables.series.keys().isdisjoint(law.names):
         return lambda t: past.at(t)[name], trajectory.breaks  # a history cannot hold a series
     return law
-
-
-def _before_start(problem: Problem, name: str) -> Formula | float:
-    if name in problem.tables.history:
-        return problem.tables.history[name].formula
-    if name in problem.states:
-        return float(problem.numbers.initial[list(problem.states).index(name)])
-    return float(problem.numbers.off[list(problem.controls).index(name)])

@@ -28,6 +28,41 @@ def drifting(objective="integral(u^2)", u=(-1, 1), **tables):
 
 
 @pytest.mark.parametrize(
+    "tables",
+    [
+        {"dynamics": {"x": "-0.5*x(t - 1.5) + u"}, "states": {"x": 1}},
+        {"dynamics": {"x": "1 + u(t - 1)"}, "history": {"u": "t"}},
+        {"states": {"x": 1}, "impulses": {"p": {"every": 1.5, "jumps": {"x": 1}}}},
+        {
+            "time": {"end": 5, "today": 1},
+            "controls": {"u": {"range": [-1, 1], "past": 0.5}},
+            "dynamics": {"x": "0.3*x(t - 0.7) + u"},
+        },
+    ],
+    ids=["state delay", "control delay", "impulses", "today"],
+)
+def test_delays_and_impulses_are_carried_from_plan_to_plan(tables):
+    result = ocp.replan(drifting("integral(x^2 + u^2)", **tables), 1)
+    assert len(result.reviews) == 4
+    assert result.objective == pytest.approx(result.best, rel=1e-5)
+
+
+def test_each_impulse_is_sized_by_the_last_plan_before_it():
+    """Each dose costs its square, and together they must undo x. The drift is seen only late."""
+    problem = drifting(
+        "final(spent)",
+        controls={},
+        states={"x": 3, "spent": 0},
+        dynamics={"x": "drift", "spent": 0},
+        impulses={"p": {"at": [0, 1, 3], "range": [0, 5], "jumps": {"x": "-p", "spent": "p^2"}}},
+    )
+    problem = problem.with_objective(minimize="final(spent) + 1e4*final(x)^2")
+    result = ocp.replan(problem, 1, truth={"drift": 0.2})
+    assert result.solution.impulses["p"].sizes == pytest.approx((1, 1.1, 1.5), abs=1e-3)
+    assert result.first.impulses["p"].sizes == pytest.approx((1, 1, 1), abs=1e-3)
+
+
+@pytest.mark.parametrize(
     "problem",
     [
         MODEL,
@@ -137,8 +172,7 @@ def test_a_simulator_can_stand_for_the_truth():
         (MODEL, {"every": 10, "truth": {"end": 50}}, "another horizon"),
         (MODEL, {"every": 10, "truth": {"beta": [0, 1]}}, "has a range"),
         (MODEL.with_values(u={"every": 7}), {"every": 10}, "whole number of periods"),
-        (drifting(dynamics={"x": "u(t - 1)"}), {"every": 1}, "with delays"),
-        (drifting(impulses={"p": {"at": [1], "jumps": {"x": 1}}}), {"every": 1}, "with impulses"),
+        (drifting(dynamics={"x": "u(t - 1)"}), {"every": 1, "truth": max}, "with delays"),
     ],
 )
 def test_a_request_that_makes_no_sense_is_refused(problem, options, message):

@@ -15,21 +15,22 @@ from ocp.numerics.batch import Array
 Path = Callable[[Array], Array]  # times -> values
 
 _DEGREE = 11  # above that of a simulation's curves, so one piece can stand for several of them
-_ERROR = 1e-9  # relative: far below the default tolerance of a solve
+_FLOOR = 1e-3  # of a piece's largest value: below it, an error counts against that much
 _NODES = series.chebpts1(_DEGREE + 1)  # inside the piece, so a jump at its edge does not count
 _CHECKS = np.array([0.001, 0.25, 0.5, 0.75, 0.999])  # in each interval of the path's own mesh
 
 
-def recorded(path: Path, breaks: Array, start: float, end: float) -> Formula:
+def recorded(path: Path, breaks: Array, start: float, end: float, error: float) -> Formula:
     """Polynomials that follow `path`, which is one between its `breaks`, from `start` to `end`.
 
-    Each joint returns one lag later as a break of the mesh, so pieces are as long as they can be.
+    `error` is relative. Each joint returns one lag later as a break of the mesh, so the pieces are
+    as long as they can be.
     """
     breaks, pieces = between(breaks, start, end), []
     first = 0
     while first < len(breaks) - 1:
         last = first + 1
-        while last < len(breaks) - 1 and _one_piece(path, breaks[first : last + 2]):
+        while last < len(breaks) - 1 and _one_piece(path, breaks[first : last + 2], error):
             last += 1
         pieces.append((breaks[first], breaks[last]))
         first = last
@@ -53,12 +54,13 @@ def _coefficients(path: Path, low: float, high: float) -> Array:
     return np.asarray(powers)
 
 
-def _one_piece(path: Path, breaks: Array) -> bool:
+def _one_piece(path: Path, breaks: Array, error: float) -> bool:
     low, high = breaks[[0, -1]]
     t = (breaks[:-1, None] + np.diff(breaks)[:, None] * _CHECKS).ravel()
     fitted = np.polyval(_coefficients(path, low, high)[::-1], (2 * t - low - high) / (high - low))
     values = path(t)
-    return bool((np.abs(fitted - values) <= _ERROR * np.abs(values)).all())
+    sizes = np.maximum(np.abs(values), _FLOOR * np.abs(values).max())
+    return bool((np.abs(fitted - values) <= error * sizes).all())
 
 
 def _polynomial(path: Path, low: float, high: float) -> Formula:
