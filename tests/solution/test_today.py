@@ -98,6 +98,13 @@ def test_each_future_has_its_own_past():
     assert plan.objective == pytest.approx(ocp.robust(by_hand(), futures, workers=1).objective)
 
 
+def test_the_sensitivity_of_the_objective_counts_the_past():
+    found, ahead = ocp.sensitivity(ocp.solve(decay())), ocp.sensitivity(ocp.solve(by_hand()))
+    by_state = ahead.other_indices["x"]
+    assert found.other_indices["x"] == pytest.approx(by_state, rel=1e-4)
+    assert found["k"] == pytest.approx(ahead["k"] - 0.4 * by_state, rel=1e-4)
+
+
 def test_impulses_keep_their_rhythm_and_their_numbers():
     def pulsed(**size):
         return decay(

@@ -118,7 +118,7 @@ def sensitivity(subject: Model, of: str | None = None) -> Sensitivity:
 
 
 def _of_objective(subject: Problem | Solution) -> Sensitivity:
-    from ocp.epidemic.indices.of_objective import objective_slopes
+    from ocp.epidemic.indices import of_objective, through_the_past
     from ocp.solving import solve
 
     problem = subject if isinstance(subject, Problem) else subject.problem
@@ -132,7 +132,8 @@ def _of_objective(subject: Problem | Solution) -> Sensitivity:
     if solution.objective == 0:
         raise ModelError("The objective is 0, so it has no relative change. Add a constant to it.")
     with np.errstate(all="ignore"):
-        chain, slopes = objective_slopes(solution)
+        way = of_objective if solution.problem.stated is solution.problem else through_the_past
+        chain, slopes = way.objective_slopes(solution)
     indices = chain.split(slopes / solution.objective)
     return Sensitivity(solution.problem, "objective", solution.objective, *indices)
 
