@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
@@ -38,6 +39,20 @@ class IntegrationFailed(Exception):
         self.interval = interval
 
 
+@dataclass(frozen=True)
+class Rows:
+    """The parameters of each interval: its `own` row, then the `shared`, which are held once."""
+
+    own: Array
+    shared: Array
+
+    def __len__(self) -> int:
+        return len(self.own)
+
+    def __iter__(self) -> Iterator[Array]:
+        return (np.concatenate([row, self.shared]) for row in self.own)
+
+
 class Flow:
     """The solution of dy/ds = rate(s, y, parameters) from s = 0, at the points `outputs`.
 
@@ -66,7 +81,7 @@ class Flow:
         integrator = ca.integrator("integrator", "cvodes", self._ode, 0.0, self._outputs, options)
         return integrator.factory("flow", ["x0", "p"], ["xf"])
 
-    def each(self, starts: Array, sizes: Array, parameters: Array) -> Array:
+    def each(self, starts: Array, sizes: Array, parameters: Array | Rows) -> Array:
         """(intervals, outputs, size): every interval from its own row of the arguments."""
         rows = zip(starts, np.broadcast_to(sizes, starts.shape), parameters, strict=True)
         methods = list(_METHODS)
@@ -77,7 +92,7 @@ class Flow:
         self,
         start: Array,
         sizes: Array,
-        parameters: Array,
+        parameters: Array | Rows,
         followed: Sequence[Sequence[int]] = (),
         reset: Callable[[int, Array], Array] | None = None,
     ) -> Array:
@@ -92,7 +107,7 @@ class Flow:
         self,
         start: Array,
         sizes: Array,
-        parameters: Array,
+        parameters: Array | Rows,
         followed: Sequence[Sequence[int]] = (),
         reset: Callable[[int, Array], Array] | None = None,
     ) -> tuple[Array, Array]:

@@ -13,6 +13,8 @@ from ocp.rewriting.delays.ties import history_gradient
 from ocp.rewriting.resets import Resets
 from ocp.rewriting.trajectory import Trajectory
 
+_MOST_AT_ONCE = 1_000_000  # derivatives: many impulses make both the points and the inputs many
+
 
 def input_gradient(form: StandardForm, trajectory: Trajectory) -> Array:
     """The gradient of the Lagrangian of the minimised form by `equations.inputs`.
@@ -24,7 +26,10 @@ def input_gradient(form: StandardForm, trajectory: Trajectory) -> Array:
     e, numbers, hamiltonian = form.equations, form.numbers, hamiltonian_of(form.bolza)
     costates, multipliers = trajectory.duals
     s, weights = trajectory.quadrature()
-    gradient = weights @ hamiltonian.by_inputs(*trajectory.points(s, numbers))[0]
+    points, gradient = trajectory.points(s, numbers), np.zeros(len(e.inputs))
+    blocks = 1 + len(weights) * len(e.inputs) // _MOST_AT_ONCE
+    for rows in np.array_split(np.arange(len(weights)), blocks):
+        gradient += weights[rows] @ hamiltonian.by_inputs(*points.take(rows))[0]
     by_x, _, by_p, by_t = atom_slopes(form, trajectory, multipliers.atoms)
     gradient += at_end(form, trajectory)[4] + by_p.sum(axis=(0, 1))
     if e.delays:

@@ -10,7 +10,7 @@ import numpy as np
 from ocp.numerics.batch import Array, call, column
 from ocp.numerics.cache import built_once
 from ocp.numerics.curve import Curve, owners
-from ocp.numerics.ode import Flow, polynomial, spans, time_in
+from ocp.numerics.ode import Flow, Rows, polynomial, spans, time_in
 from ocp.numerics.steps import POINTS
 from ocp.optimality.delayed import by_steps, sampled
 from ocp.optimality.sizes import positive
@@ -118,11 +118,10 @@ def _flow(bolza: Bolza, width: int, terms: int, outputs: tuple[float, ...], tol:
     return Flow(s, y, given, span[1] * rates, np.array(outputs), tol)
 
 
-def _parameters(form: StandardForm, controls: Curve, inputs: Array) -> Array:
+def _parameters(form: StandardForm, controls: Curve, inputs: Array) -> Rows:
     return _rows(controls, form.numbers.lower, form.numbers.upper, inputs)
 
 
-def _rows(controls: Curve, *shared: Array) -> Array:
-    count = len(controls.breaks) - 1
-    coefficients, same = controls.coefficients.reshape(count, -1), np.concatenate(shared)
-    return np.hstack([spans(controls.breaks), coefficients, np.tile(same, (count, 1))])
+def _rows(controls: Curve, *shared: Array) -> Rows:
+    coefficients = controls.coefficients.reshape(len(controls.breaks) - 1, -1)
+    return Rows(np.hstack([spans(controls.breaks), coefficients]), np.concatenate(shared))
