@@ -133,3 +133,11 @@ def test_the_plane_joins_the_frontier_and_names_every_strategy():
     assert axes.lines[0].get_xydata().tolist() == [[0, 0], [2, 10], [5, 40]]
     labels = {text.get_text() for text in axes.texts}
     assert labels == {"none", "some\nICER 5", "poor", "all\nICER 10"}
+
+
+@pytest.mark.parametrize("header", ["QALYs (lost)", "Effect (DALYs)", "Outcome [deaths]"])
+def test_a_bracket_that_reverses_the_effect_is_not_dropped(header):
+    table = {"Strategy": ["none", "nets"], "Cost": [0, 50], header: [900, 600]}
+    with pytest.raises(ocp.ModelError, match="--burden"):
+        ocp.icer(table)
+    assert ocp.icer(table, burden=header).to_pandas()["effect"].tolist() == [0, 300]
