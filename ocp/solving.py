@@ -15,6 +15,7 @@ from ocp.direct.run import SCHEMES
 from ocp.direct.solver import solve_direct
 from ocp.direct.timing.search import solve_free_times
 from ocp.errors import ModelError, SolveError, check_count, suggest
+from ocp.indirect.newton.solver import REACH, WORK, newton_sweep
 from ocp.indirect.solver import NAMES, obstacle, obstacle_on, solve_indirect
 from ocp.model.events.switching import has_free_times, refuse_free_jumps
 from ocp.model.features import refuse_features
@@ -124,7 +125,7 @@ def _refuse_with_delays(problem: Problem, method: str) -> None:
             "a free final time does not apply to a model with both delays and levels. "
             "Fix it, and scan its values.",
         )
-    if e.delays and method != "collocation":
+    if e.delays and method not in ("collocation", "sweep"):
         raise ModelError(
             f"The method {method} does not apply to a model with delays. Use collocation."
         )
@@ -134,10 +135,11 @@ def _solve(
     form: StandardForm, method: str, tol: float, guess: Solution | None, starts: int, seed: int
 ) -> Solution:
     """Solve with the foreseen logarithms; again, if the optimum shows that more are needed."""
-    if method in NAMES and (reason := obstacle(form, method)):
-        other = "bvp or collocation" if obstacle(form, "bvp") is None else "collocation"
-        raise ModelError(f"{NAMES[method]} does not apply: {reason}. Use the method {other}.")
+    if method == "bvp" and (reason := obstacle(form, method)):
+        raise ModelError(f"{NAMES[method]} does not apply: {reason}. Use sweep or collocation.")
     start = None if guess is None else inherited(form, guess)
+    if method == "sweep" and obstacle(form, method):
+        return by_newton_sweep(form, tol, start)
     pools = foreseen_pools(form) if start is None or start.costates is None else start.pools
     while True:
         try:
@@ -146,6 +148,8 @@ def _solve(
             else:
                 solution = _solve_direct(form, pools, method, tol, start, starts, seed)
         except SolveError:
+            if method == "sweep" and (form.bolza.path_constraints or form.equations.kinks):
+                return by_newton_sweep(form, tol, start)  # a limit or a corner binds
             if not (missed := spared_pools(form, pools)):
                 raise
         else:
@@ -211,6 +215,15 @@ def by_indirect(
     with _in_the_users_terms(form, chain.back, method, tol) as solution:
         extremal = solve_indirect(chain.form, method, tol, guess and chain.forward(guess))
         return replace(solution(extremal), began=began)
+
+
+def by_newton_sweep(
+    form: StandardForm, tol: float, guess: Trajectory | None = None, work: float = WORK
+) -> Solution:
+    """The sweep for problems with no smooth control law. It takes no logarithms and no slacks."""
+    with _in_the_users_terms(form, lambda same: same, "sweep", max(tol, REACH)) as solution:
+        extremal = newton_sweep(form, tol, guess, work)
+        return replace(solution(extremal), began="cold" if guess is None else "guess")
 
 
 @contextmanager

@@ -124,6 +124,8 @@ def verify(solution: Solution, at: list[float] | None, output: Output) -> int:
     _write(output, "solution", solution, at)
     if result.indirect is not None:
         _write(output, "indirect", result.indirect)
+    if result.better is not None:
+        _write(output, "better", result.better)
     output.figure("verification", result)
     output.finish("verification", result, at=at)
     return 0 if result.passed else 1

@@ -103,7 +103,7 @@ def robust(
     if study.beats(rivals, joint):  # so that was only a local optimum
         joint, runs = study.solve(own, nominal)
     rows = [study.future(n, values[n], runs[n], own[n], rivals.get(n)) for n in cases]
-    verification = verify(joint)
+    verification = verify(joint, second_opinion=False)
 
     tried: list[OutOfSample | None] = [None, None]
     if draws is not None and len(draws.fresh):

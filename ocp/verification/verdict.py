@@ -24,6 +24,12 @@ from ocp.verification.agreement import gaps
 from ocp.verification.finding import Finding
 from ocp.verification.residuals import residuals
 from ocp.verification.schedules import schedule_findings
+from ocp.verification.second_opinion import (
+    SecondOpinion,
+    ask,
+    is_beaten_by_a_simple_policy,
+    opinion_of,
+)
 
 _METHODS = {"sweep": "A forward-backward sweep", "bvp": "The boundary-value solver"}
 _STARTS = {"cold": "from a cold start", "direct": "started from the direct solution"}
@@ -41,6 +47,8 @@ class Verification(Result):
         solution: The solution that was checked.
         indirect: The indirect solution, or None if none was found.
         gaps: The relative distances between the two.
+        second_opinion: What a second method found from a cold start. None if a control has levels.
+        better: A feasible policy with a better objective, to use as a guess; or None.
         residuals: By how much each of Pontryagin's conditions is missed along `solution` itself.
         gap_limits: The most that each gap may be.
         residual_limits: The most that each residual may be.
@@ -59,11 +67,19 @@ class Verification(Result):
     residuals: Named[float]
     gap_limits: Named[float]
     residual_limits: Named[float]
+    second_opinion: SecondOpinion | None = None
+    better: Solution | None = None
 
     @property
     def passed(self) -> bool:
         """Whether the verdict is "agree" or "conditions hold"."""
         return self.verdict in ("agree", "conditions hold")
+
+    @property
+    def other(self) -> Solution | None:
+        """The solution to show beside the checked one. Internal."""
+        second = self.second_opinion.solution if self.second_opinion else None
+        return next((one for one in (self.better, self.indirect, second) if one is not None), None)
 
     @property
     def problem(self) -> Problem:
@@ -94,6 +110,8 @@ class Verification(Result):
         return self._fields("verdict", "reason", "gaps", "residuals") | {
             "indirect": other
             and {"method": other.method, "start": other.began, "objective": other.objective},
+            "second_opinion": self.second_opinion and self.second_opinion.to_dict(),
+            "better": None if self.better is None else self.better.to_dict(),
             "limits": {"gaps": self.gap_limits, "residuals": self.residual_limits},
         }
 
@@ -120,10 +138,23 @@ class Verification(Result):
         return [
             table(f"Gap to the {method}", self.gaps, self.gap_limits),
             table("Condition", self.residuals, self.residual_limits),
+            *self._opinion_table(),
+        ]
+
+    def _opinion_table(self) -> list[Table]:
+        opinion = self.second_opinion
+        if opinion is None or opinion.solution is None or opinion.solution is self.indirect:
+            return []
+        outcome = "same" if opinion.agrees else "differs" if self.better is None else "BETTER"
+        row = f"{opinion.objective:.8g}", f"{opinion.gap:.1e}", f"{opinion.limit:.0e}", outcome
+        return [
+            Table(("Second opinion", "objective", "gap", "limit", ""), [(opinion.method, *row)])
         ]
 
 
-def verify(solution: Model, tol: float | None = None) -> Verification:
+def verify(
+    solution: Model, tol: float | None = None, *, second_opinion: bool = True
+) -> Verification:
     """Check a solution against the optimality system derived from its model.
 
     Pontryagin's conditions are necessary, not sufficient: a better optimum may exist elsewhere.
@@ -131,6 +162,8 @@ def verify(solution: Model, tol: float | None = None) -> Verification:
     Args:
         solution: The result of `solve`; or a model, which is solved first.
         tol: The tolerance from which the limits follow. By default the solution's own.
+        second_opinion: Whether to solve again by a second method, where the indirect ones of
+            `agree` do not apply or do not start cold.
 
     Returns:
         The verdict and its evidence. A check that fails is a verdict, and raises nothing.
@@ -157,9 +190,17 @@ def verify(solution: Model, tol: float | None = None) -> Verification:
         if solution.form.numbers.levelled and not trouble:
             on_levels, note = schedule_findings(solution, tol)
             conditions = on_levels | conditions
+        opinion, better = None, _if_better(indirect, solution, tol)
+        if indirect is not None and _suffices(indirect, solution, found, tol):
+            opinion = opinion_of(indirect, solution, tol)
+        elif second_opinion and not solution.form.numbers.levelled:
+            opinion, beaten_by, said = ask(solution, tol)
+            better, note = better if beaten_by is None else beaten_by, f"{note} {said}".strip()
     failures = [str(f) for f in (*found.values(), *conditions.values()) if not f.passed]
     if failures:
         verdict, reason = "disagree", f"{note} Failed: {'. Also, '.join(failures[:3])}."
+    elif better is not None:
+        verdict, reason = "disagree", note
     elif trouble:
         verdict, reason = "inconclusive", f"{note} {trouble}"
     elif indirect is not None:
@@ -169,14 +210,37 @@ def verify(solution: Model, tol: float | None = None) -> Verification:
         reason = f"{note} Pontryagin's conditions, integrated afresh, hold along the solution."
     return Verification(
         verdict,
-        reason,
+        reason.strip(),
         solution,
         indirect,
         Named((name, f.value) for name, f in found.items()),
         Named((name, f.value) for name, f in conditions.items()),
         Named((name, f.limit) for name, f in found.items()),
         Named((name, f.limit) for name, f in conditions.items()),
+        opinion,
+        better,
     )
+
+
+def _if_better(other: Solution | None, solution: Solution, tol: float) -> Solution | None:
+    """The indirect solution, if its objective is better by more than the two can differ."""
+    if other is None:
+        return None
+    lead = solution.form.bolza.sense * (solution.objective - other.objective)
+    return other if lead > 2 * tol * sizes_of(solution.form, other.trajectory).objective else None
+
+
+def _suffices(
+    indirect: Solution, solution: Solution, found: dict[str, Finding], tol: float
+) -> bool:
+    """Whether the indirect solution is a second opinion already.
+
+    It must be another method, started cold. Both methods may still lie in one poor valley, which a
+    simple policy often shows.
+    """
+    if indirect.began != "cold" or solution.method == "sweep" or not found["objective"].passed:
+        return False
+    return not is_beaten_by_a_simple_policy(solution, tol)
 
 
 def _conditions(solution: Solution, tol: float) -> tuple[dict[str, Finding], str]:
@@ -196,9 +260,8 @@ def _compare(solution: Solution, tol: float) -> tuple[Solution | None, dict[str,
     form = solution.form
     if form.numbers.levelled:
         return None, {}, "No indirect solve applies: a control has levels."
-    reason = obstacle(form, "bvp") or obstacle_on(form, solution.trajectory)
-    if reason:
-        return None, {}, f"No indirect solve applies: {reason}."
+    if obstacle(form, "bvp") or obstacle_on(form, solution.trajectory):
+        return None, {}, ""
     notes: list[str] = []
     result: tuple[Solution | None, dict[str, Finding]] = None, {}
     for method, began in (("sweep", "cold"), ("bvp", "direct")):
@@ -215,8 +278,7 @@ def _compare(solution: Solution, tol: float) -> tuple[Solution | None, dict[str,
         found, who = gaps(solution, indirect, tol), f"{_METHODS[method]}, {_STARTS[began]},"
         if all(finding.passed for finding in found.values()):
             return indirect, found, " ".join([*notes, f"{who} finds the same optimum."])
-        lead = form.bolza.sense * (solution.objective - indirect.objective)
-        if lead > 2 * tol * sizes_of(form, indirect.trajectory).objective:
+        if _if_better(indirect, solution, tol) is not None:
             remedy = "If this is a local optimum, several starts may find the better one."
             return indirect, found, " ".join([*notes, f"{who} finds a better objective. {remedy}"])
         # The sweep may only have reached a worse local optimum, which is nothing against this one.

@@ -233,7 +233,7 @@ def test_a_saved_optimum_opens_and_serves_as_a_guess(tmp_path):
     assert ocp.solve(other, guess=opened).objective == pytest.approx(4.7260475, rel=1e-6)
 
 
-@pytest.mark.parametrize("method", ["shooting", "sweep", "bvp"])
+@pytest.mark.parametrize("method", ["shooting", "bvp"])
 def test_other_methods_refuse_by_name(method):
     with pytest.raises(ocp.ModelError, match=f"{method} does not apply to a model with delays"):
         ocp.solve(epidemic(), method)

@@ -62,7 +62,6 @@ def test_the_boundary_value_solver_prices_a_budget():
     assert indirect.multiplier == pytest.approx(direct.multiplier, rel=1e-3)
 
 
-@METHODS
 @pytest.mark.parametrize(
     ("problem", "cause"),
     [
@@ -71,15 +70,14 @@ def test_the_boundary_value_solver_prices_a_budget():
         (sir("peak(I) + integral(u^2)"), "peak"),
     ],
 )
-def test_what_they_cannot_take_is_refused(method, problem, cause):
+def test_what_the_boundary_value_solver_cannot_take_is_refused(problem, cause):
     with pytest.raises(ocp.ModelError, match=f"{cause}.*collocation"):
-        ocp.solve(problem, method)
+        ocp.solve(problem, "bvp")
 
 
-@METHODS
-def test_a_binding_state_constraint_is_not_ignored(method):
+def test_a_binding_state_constraint_is_not_ignored():
     with pytest.raises(ocp.SolveError, match="'beds' binds"):
-        ocp.solve(sir(w=0.5).subject_to(beds="I <= 0.03"), method)
+        ocp.solve(sir(w=0.5).subject_to(beds="I <= 0.03"), "bvp")
 
 
 def exhausted(matrix):

@@ -48,6 +48,7 @@ def write_data(analysis: Analysis, folder: Folder) -> None:
         "solution": solution,
         "baseline": analysis.baseline,
         "indirect": None if isinstance(check, Error) else check.indirect,
+        "better": None if isinstance(check, Error) else check.better,
         "strategies": comparison,
     }
     for name, result in tables.items():

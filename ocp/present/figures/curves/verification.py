@@ -25,18 +25,21 @@ def draw(result: Verification, axes: Any = None, names: Any = None) -> Figure:
     """Lines for the solution that was checked, and circles for the indirect one.
 
     The last panels give the largest difference among the controls, the states and the costates,
-    each relative to its size. With no indirect solution, the checked one is drawn alone.
+    each relative to its size. A second opinion is judged by its objective alone, and has no such
+    panels. With neither, the checked solution is drawn alone.
     """
-    ours, theirs = result.solution, result.indirect
+    ours, theirs = result.solution, result.other
     if theirs is None:
         figure = courses.draw(ours, axes, names)
         if axes is None:
             # Both would take the same place above the panels.
             entitle = figure.legends[0].set_title if figure.legends else figure.suptitle
-            entitle(f"Verdict: {result.verdict}. There is no indirect solution to draw.")
+            entitle(f"Verdict: {result.verdict}. There is no second solution to draw.")
         return figure
-    chosen = choose([ours], names, _KINDS)
-    kinds = [kind for kind in _KINDS if getattr(ours, kind)]
+    compared = theirs is result.indirect
+    chosen = choose([ours], names, _KINDS if compared else _KINDS[:2])
+    kinds = [kind for kind in _KINDS if compared and getattr(ours, kind)]
+    role = "Indirect" if compared else "Second opinion"
     count, shared = len(chosen) + len(kinds), any(len(panel) > 1 for panel in chosen)
     figure, made = courses.time_panels(count, axes, shared)
     for ax, panel in zip(made, chosen, strict=False):
@@ -47,7 +50,7 @@ def draw(result: Verification, axes: Any = None, names: Any = None) -> Figure:
         courses.label_time_once(made)
     key = {
         f"Checked ({ours.method})": Line2D([], [], color=GREY if shared else COLOURS[0]),
-        f"Indirect ({theirs.method})": Line2D([], [], **_circles(GREY if shared else COLOURS[1])),
+        f"{role} ({theirs.method})": Line2D([], [], **_circles(GREY if shared else COLOURS[1])),
     }
     limits = courses.mark_limits(made, chosen, [ours], [GREY])
     legend_above(made[0], axes is None, [*key.items(), *limits])

@@ -63,7 +63,10 @@ def verdict(check: Verification | Error) -> Remark:
     if isinstance(check, Error):
         return Remark(str(check), "bad", _VERDICTS["inconclusive"])
     text = check.reason + _LOCAL * check.passed
-    return Remark(text, "good" if check.passed else "bad", _VERDICTS[check.verdict])
+    headline = _VERDICTS[check.verdict]
+    if check.verdict == "conditions hold" and check.second_opinion and check.second_opinion.agrees:
+        headline = "The optimality conditions hold, and a second method finds the same optimum."
+    return Remark(text, "good" if check.passed else "bad", headline)
 
 
 def runs(analysis: Analysis) -> dict[str, Solution]:

@@ -125,6 +125,8 @@ def _course(analysis: Analysis) -> Iterator[Item]:
 def _check(check: Verification) -> Iterator[Item]:
     yield findings.verdict(check)
     yield from check.measures()
-    if check.indirect is not None:
+    if check.other is not None:
         caption = "The optimum and the indirect solution, and their difference against its limit."
+        if check.other is not check.indirect:
+            caption = "The optimum, and the policy that a second method found from a cold start."
         yield Picture("check", caption, check)
