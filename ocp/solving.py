@@ -25,6 +25,7 @@ from ocp.numerics.signals import signals_passed_on
 from ocp.optimality.troughs import foreseen_pools, missed_pools, spared_pools, with_tail_costates
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.chain import Chain
+from ocp.rewriting.controls import restatement
 from ocp.rewriting.delays.shifts import Shifts
 from ocp.rewriting.standard import standard_form
 from ocp.rewriting.trajectory import Extremal, Pool, Trajectory
@@ -33,6 +34,7 @@ from ocp.solution.admissibility import check_admissible
 from ocp.solution.inheritance import inherited
 from ocp.solution.solution import Solution, check_tolerance
 from ocp.solution.storage import Model, as_problem
+from ocp.statements.restating import solve_restated
 
 log = logging.getLogger("ocp")
 
@@ -77,6 +79,10 @@ def solve(
     """
     problem = as_problem(problem, "solve")
     check_request(problem, method, tol, guess, starts, seed)
+    if rewrite := restatement(problem):
+        return solve_restated(
+            rewrite, lambda p, g: solve(p, method, tol, g, starts=starts, seed=seed), guess
+        )
     # Trial points overflow as a matter of course; every result is checked for it.
     with signals_passed_on(), turn, np.errstate(all="ignore"), problem.tables.time.dating_errors():
         form = standard_form(problem)

@@ -168,7 +168,7 @@ def audit(problem: Model, *, seed: int = 0, cost: bool = True, tol: float = 1e-6
         '1 claim: 1 correct.'
     """
     problem = as_problem(problem, "audit")
-    refuse_features(problem, "The audit", "delays", "impulses", "levels")
+    refuse_features(problem, "The audit", "delays", "impulses", "levels", "limits on change")
     check_tolerance(tol)
     check_count(seed, "seed", 0)
     claims = problem.tables.claims

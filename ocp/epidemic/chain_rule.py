@@ -42,6 +42,7 @@ class Chain:
         fixed = [name for name in flat.inputs if name not in flat.free]
         self.parameters = [name for name in fixed if name in problem.parameters]
         held = [name for name, entry in problem.controls.items() if entry.value is not None]
+        held = [name for name in held if name not in e.ranges]
         self.names = [*self.parameters, *held, *fixed[len(self.parameters) :]]
         position = {name: i for i, name in enumerate(flat.inputs)}
         own = np.zeros((len(position), len(self.names)))
@@ -88,8 +89,10 @@ def control_law(problem: Problem) -> ca.SX:
     """The constant controls as expressions in the inputs: `--set u=umax` follows umax."""
     e = problem.equations
     own = [
-        e.constant(float(value) if entry.value is None else entry.value)
-        for entry, value in zip(problem.controls.values(), held_controls(problem), strict=False)
+        e.constant(float(value) if entry.value is None or name in e.ranges else entry.value)
+        for (name, entry), value in zip(
+            problem.controls.items(), held_controls(problem), strict=False
+        )
     ]
     earlier = [own[e.controls.index(d.name)] if d.name in e.controls else 0 for d in e.delays]
     return column([*own, *map(ca.SX, earlier)])

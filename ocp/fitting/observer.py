@@ -100,7 +100,7 @@ class Observer:
         """An estimate may move a control's bounds, or the value that it is held at."""
         e, off = self.equations, {}
         for (name, entry), number in zip(problem.controls.items(), self.numbers.off, strict=False):
-            low, high = map(e.constant, entry.bounds)
+            low, high = map(e.bound, entry.bounds)
             off[name] = ca.SX(number) if entry.levels else ca.fmin(ca.fmax(0, low), high)
         yield from off.values()
         lags = [str(lag) for lag in self.lags.nonzeros()]

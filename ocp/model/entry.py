@@ -34,7 +34,18 @@ from ocp.model.groups.memory import plain_array
 
 Quantity = float | Formula
 
-_KEYS = ("value", "range", "label", "unit", "source", "assumed", "every", "past", "levels")
+_KEYS = (
+    "value",
+    "range",
+    "label",
+    "unit",
+    "source",
+    "assumed",
+    "every",
+    "past",
+    "levels",
+    "change",
+)
 _INFINITE = re.compile(r"([+−-]?)\s*+(?:inf|infinity|∞)", re.IGNORECASE)
 
 
@@ -43,7 +54,8 @@ class Entry:
     """A `value` or a `range`. `source` says where it comes from, and `assumed` that none gives it.
 
     Only in a scenario can both be missing: that entry changes a unit, a label or `every`.
-    A control that may take only its `levels` has their span as its range.
+    A control that may take only its `levels` has their span as its range. Its `change` is how far
+    it may fall and rise in a unit of time or, with `every`, from one period to the next.
     """
 
     value: Quantity | None = None
@@ -53,6 +65,7 @@ class Entry:
     assumed: bool = False
     every: Quantity | None = None
     levels: tuple[Quantity, ...] = field(default=(), repr=False)
+    change: tuple[Quantity, Quantity] | None = field(default=None, repr=False, kw_only=True)
     source: str = field(default="", repr=False, kw_only=True)
     past: Quantity | None = field(default=None, repr=False, kw_only=True)  # before today
 
@@ -89,6 +102,8 @@ class Entry:
             data["every"] = _to_data(self.every)
         if self.past is not None:
             data["past"] = _to_data(self.past)
+        if self.change is not None:
+            data["change"] = [_to_data(limit) for limit in self.change]
         notes = {"label": self.label, "unit": self.unit, "assumed": self.assumed}
         notes["source"] = self.source
         return data | {key: note for key, note in notes.items() if note}
@@ -150,6 +165,8 @@ def read_entry(raw: Any, names: Collection[str], base: Entry | None = None) -> E
         changes["every"] = None if raw["every"] is None else read_quantity(raw["every"], names)
     if "past" in raw:
         changes["past"] = None if raw["past"] is None else read_quantity(raw["past"], names)
+    if "change" in raw:
+        changes["change"] = None if raw["change"] is None else _read_change(raw["change"], names)
     if "assumed" in raw:
         changes["assumed"] = read_flag(raw["assumed"], "assumed")
     return replace(base or Entry(), **changes)
@@ -258,6 +275,13 @@ def _read_levels(raw: Any, names: Collection[str]) -> dict[str, Any]:
         return {"levels": levels, "range": (min(plain), max(plain))}
     formulas = [as_formula(level) for level in levels]
     return {"levels": levels, "range": (combined("min", formulas), combined("max", formulas))}
+
+
+def _read_change(raw: Any, names: Collection[str]) -> tuple[Quantity, Quantity]:
+    limits = [read_quantity(limit, names) for limit in read_list(raw, "change")]
+    if len(limits) > 2:
+        raise FormulaError("`change` is one limit, or two. Write change = 0.1, or [down, up].")
+    return limits[0], limits[-1]
 
 
 def _read_range(raw: Any, names: Collection[str]) -> tuple[Quantity, Quantity]:

@@ -20,6 +20,7 @@ from ocp.model.events.impulses import Horizon, Impulse, Occurrence, jump_of, occ
 from ocp.model.events.schedule import Schedule
 from ocp.model.flows import Balance
 from ocp.model.origin import Origin, Place
+from ocp.model.ranges import MovingRange, in_time_alone, moves, moving_range
 from ocp.model.series import Series
 from ocp.model.tables import Tables, check_names
 from ocp.numerics.batch import Batch, column, merged, used
@@ -76,6 +77,7 @@ class Equations:
         self.delayed = column(self.scope[name] for name in delays)
         self.controls, self.u = (*u, *delays), column([*u.values(), self.delayed])
         self._resolve({**tables.definitions, **definitions}, "definitions", self.scope, origin)
+        self.ranges = self._moving_ranges(tables, origin)
         flowing: dict[int, ca.SX] = {}
         self.f = column(
             self._rate(x, tables.dynamics[x].formula, flowing, origin) for x in self.states
@@ -95,6 +97,17 @@ class Equations:
             self.end = p[END] if END in p else self.constant(tables.time.end.formula)
             latest = self.constant(tables.time.end.bounds[1]) if tables.time.end.range else self.end
         self.horizon = Horizon(self.start, self.end, latest)
+
+    def _moving_ranges(self, tables: Tables, origin: Origin) -> dict[str, MovingRange]:
+        ranges = {}
+        for name, entry in tables.controls.items():
+            if moves(entry, self.names):
+                timed = in_time_alone(self.scope, column([self.x, self.u]), entry)
+                with origin.at("controls", name):
+                    for bound in entry.bounds:
+                        check_names(as_formula(bound), timed, self.names)
+                    ranges[name] = moving_range(entry, self.scope, self.operations)
+        return ranges
 
     def _pin(self, expression: ca.SX) -> float | None:
         """The value of an expression in p, for the graph to rely on; None if it is not fixed."""
@@ -207,6 +220,10 @@ class Equations:
         formula = as_formula(quantity)
         check_names(formula, self.parameters, self.names)
         return formula.evaluate(self.parameters)
+
+    def bound(self, quantity: Quantity) -> ca.SX:
+        """A bound of one of the controls, as an expression in t and p."""
+        return self.expression(as_formula(quantity))
 
     def batch(self, *outputs: ca.SX) -> Batch:
         """Expressions as a function of (t, x, u, p) at many points."""

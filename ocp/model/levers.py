@@ -7,6 +7,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from ocp.model.entry import Quantity
 from ocp.model.equations import Equations
 from ocp.model.numbers import Numbers
 from ocp.named import normal_name
@@ -29,9 +30,10 @@ def named_subset(name: str, free: Collection[str]) -> tuple[str, ...]:
 
 def switched_off(
     equations: Equations, numbers: Numbers, in_use: Collection[str] = ()
-) -> dict[str, float]:
+) -> dict[str, Quantity]:
     """The values that switch off all but those `in_use`, by names such as `u` and `p(1)`."""
-    off = _own(equations, numbers.off.tolist())
+    off: dict[str, Quantity] = {**_own(equations, numbers.off.tolist())}
+    off |= {name: moving.off for name, moving in equations.ranges.items()}
     off = {name: value for name, value in off.items() if name not in in_use}
     least = np.clip(0.0, numbers.input_lower, numbers.input_upper)
     for name, i in zip(equations.free, equations.free_index, strict=True):

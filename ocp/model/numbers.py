@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -16,11 +17,20 @@ from ocp.model.equations import END, Equations, input_entries
 from ocp.model.events.impulses import is_outside
 from ocp.model.goals import Goals
 from ocp.model.origin import Origin
+from ocp.model.ranges import SAMPLES, envelope
 from ocp.model.tables import Tables, bygone_series, check_names
 from ocp.numerics.batch import Array, Batch, call, column, merged, used
 
 # Of a range. The very middle is often a point of symmetry, a saddle or a zero derivative.
 CENTRE = 0.51
+
+
+class Change(NamedTuple):
+    """How far a control may fall and rise, and its value `before` the start, if it has a past."""
+
+    down: float
+    up: float
+    before: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +51,9 @@ class Numbers:
     delayed: tuple[int, ...] = ()  # the controls that are delayed values, which nobody chooses
     # For some held controls, narrower bounds in each period, (periods, 2). The last run on.
     by_period: Mapping[int, Array] = field(default_factory=dict)
+    # The controls that follow one formula in time. Bounds that move lie within `lower` and `upper`.
+    prescribed: tuple[int, ...] = field(default=(), kw_only=True)
+    changes: Mapping[int, Change] = field(default_factory=dict, kw_only=True)  # by control
     today: float | None = None  # if the model has a past
 
     @property
@@ -55,7 +68,7 @@ class Numbers:
     def movable(self) -> Array:
         """Whether the optimiser has any choice of each control."""
         movable = self.lower < self.upper
-        movable[list(self.delayed)] = False
+        movable[[*self.delayed, *self.prescribed]] = False
         return np.asarray(movable)
 
     @property
@@ -162,7 +175,10 @@ def read_numbers(tables: Tables, equations: Equations, origin: Origin) -> Number
     for i, (name, entry) in enumerate(tables.controls.items()):
         with origin.at("controls", name):
             levels[i] = _levels(entry, equations, parameters)
-            controls[:2, i] = _range(entry, equations, parameters, open_if_free=True)
+            if name in equations.ranges:
+                controls[:2, i] = _envelope(name, equations, inputs, (start, end, latest))
+            else:
+                controls[:2, i] = _range(entry, equations, parameters, open_if_free=True)
             if entry.every is not None:
                 controls[2, i] = _number(entry.every, equations, parameters)
                 if not 0 < controls[2, i] < math.inf:
@@ -204,6 +220,57 @@ def _check_pasts(tables: Tables, equations: Equations, origin: Origin) -> None:
                 with origin.at(table, name):
                     check_names(entry.past, {"t", *equations.parameters, *series}, equations.names)
                     entry.past.evaluate(equations.scope)  # refuses a total
+
+
+def _envelope(
+    name: str, equations: Equations, inputs: Array, horizon: tuple[float, float, float]
+) -> tuple[float, float]:
+    """Round a range that moves. A side is open if a free value could move it any further."""
+    (start, end, latest), bounds = horizon, column(equations.ranges[name][:2])
+    end = latest if math.isfinite(latest) else end
+    t = merged(np.linspace(start, end, SAMPLES), np.clip(equations.corners, start, end))
+    values = Batch("range", [equations.t, equations.p], [bounds])(t, inputs)[0]
+    unknown = used(bounds, equations.w) | (used(bounds, equations.t) & math.isinf(latest))
+    low, high = np.where(unknown, [-np.inf, np.inf], envelope(t, *values.T))
+    return float(low), float(high)
+
+
+def with_limits_on_controls(
+    numbers: Numbers, tables: Tables, equations: Equations, origin: Origin
+) -> Numbers:
+    """The numbers with `prescribed` and `changes`. A control with no choice has no limit."""
+    entries, changes = list(enumerate(tables.controls.items())), {}
+    prescribed = tuple(
+        i for i, (name, e) in entries if name in equations.ranges and e.bounds[0] == e.bounds[1]
+    )
+    for i, (name, entry) in entries:
+        if entry.change is not None:
+            with origin.at("controls", name):
+                down, up = (_number(limit, equations, numbers.parameters) for limit in entry.change)
+                if up < 0:
+                    raise FormulaError(
+                        "`change` is negative. Give the most by which the control may change, or "
+                        "[down, up]; [0.1, 0] lets it only fall."
+                    )
+                if not numbers.movable[i] or i in prescribed or min(abs(down), up) == math.inf:
+                    continue
+                spanless = math.isinf(numbers.upper[i] - numbers.lower[i])
+                if spanless and not numbers.held[i] and math.isinf(abs(down) + up):
+                    raise FormulaError("`change` is open on one side. Give a finite range.")
+                changes[i] = Change(abs(down), up, _last_value(entry, equations, numbers))
+    return (
+        replace(numbers, prescribed=prescribed, changes=changes)
+        if prescribed or changes
+        else numbers
+    )
+
+
+def _last_value(entry: Entry, equations: Equations, numbers: Numbers) -> float | None:
+    """Where a control's past ends, in a problem that starts today."""
+    if entry.past is None or numbers.today is not None:
+        return None
+    past = Batch("past", [equations.t, equations.p], [equations.bound(entry.past)])
+    return float(past(np.array([numbers.start]), numbers.inputs)[0][0, 0])
 
 
 def _levels(entry: Entry, equations: Equations, parameters: Mapping[str, float]) -> Array:

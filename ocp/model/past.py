@@ -11,12 +11,15 @@ from ocp.model.entry import Entry, Quantity, as_formula
 from ocp.model.events.impulses import SAME_TIME
 from ocp.model.events.schedule import Schedule
 from ocp.model.numbers import Numbers
+from ocp.model.ranges import moves, off_value
 from ocp.model.tables import Tables
 
 
 def past_of(control: str, tables: Tables, numbers: Numbers) -> Quantity:
     """What a control was before today: its `past`, or else off."""
     past = tables.controls[control].past
+    if past is None and moves(tables.controls[control], tables.names):
+        return off_value(tables.controls[control])
     return float(numbers.off[list(tables.controls).index(control)]) if past is None else past
 
 
@@ -25,6 +28,13 @@ def with_its_past(name: str, new: Entry, tables: Tables, numbers: Numbers) -> En
     if new.past is not None:
         return new
     if name in tables.controls:
+        if (
+            new.bounds == tables.controls[name].bounds
+            and new.levels == tables.controls[name].levels
+        ):
+            return (
+                new  # it was off in the same way, and a limit on its change has no past to tie to
+            )
         return replace(new, past=past_of(name, tables, numbers))
     if name in tables.impulses and (old := tables.impulses[name]).range is not None:
         return replace(new, past=_least(old, numbers.parameters))

@@ -20,9 +20,16 @@ from ocp.model.groups.expansion import Expanded, Expander
 from ocp.model.groups.families import split_name
 from ocp.model.groups.listings import Listings, copied
 from ocp.model.levers import levers, named_subset, switched_off
-from ocp.model.numbers import Numbers, check_dates, check_start, read_numbers
+from ocp.model.numbers import (
+    Numbers,
+    check_dates,
+    check_start,
+    read_numbers,
+    with_limits_on_controls,
+)
 from ocp.model.origin import Origin, Place
 from ocp.model.past import with_its_past
+from ocp.model.ranges import moves
 from ocp.model.reading import table_reader
 from ocp.model.reading.doubts import doubt_about
 from ocp.model.reading.reciprocity import doubt_reciprocity
@@ -73,6 +80,7 @@ class Problem:
             goals = Goals(tables, Equations(tables, origin), origin)
             _check_other_formulas(tables, goals.equations, origin)
         numbers = read_numbers(tables, goals.equations, origin)
+        numbers = with_limits_on_controls(numbers, tables, goals.equations, origin)
         check_start(tables, goals.equations, numbers, origin)
         check_dates(goals, numbers, origin)
         self.__dict__.update(
@@ -360,7 +368,8 @@ class Problem:
             return old == new
         if table == "controls":
             formulas = any(isinstance(bound, Formula) for bound in (*old.bounds, *new.bounds))
-            return not (formulas and self.equations.free)
+            moving = any(moves(entry, self.equations.names) for entry in (old, new))
+            return old.bounds == new.bounds if moving else not (formulas and self.equations.free)
         numbers = isinstance(old.value, float) and isinstance(new.value, float)
         return old.value == new.value or (numbers and table != "definitions")
 

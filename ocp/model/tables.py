@@ -228,6 +228,8 @@ def check_entry(entry: Entry, raw: Any, table: str) -> None:
         raise FormulaError("only a control can be held with `every`. Remove it.")
     if entry.past is not None and table != "controls":
         raise FormulaError("only a control or an impulse has a `past`. Remove it.")
+    if entry.change is not None and table != "controls":
+        raise FormulaError("only a control can have a limit on its `change`. Remove it.")
     if entry.levels and table != "controls":
         raise FormulaError("only a control can have `levels`. Give a value or a range.")
     if table == "controls":

@@ -189,7 +189,7 @@ def replan(
     check_request(problem, method, tol, None, 1, 0)
     true, simulator = _read_truth(problem, truth)
     for system in (problem, true):
-        refuse_features(system, "Replanning", "values on dates")
+        refuse_features(system, "Replanning", "values on dates", "limits on change")
     if simulator is not None:  # it is given only a state and the controls
         refuse_features(problem, "A function as the truth", "delays", "impulses")
     _check_times(problem, every, horizon)

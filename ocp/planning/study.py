@@ -35,9 +35,11 @@ def _follow(future: Problem, policy: Solution) -> _Run:
     path = simulate(rewrite.decided(future, policy.parameters), policy, tol=finer(policy.tol))
     excesses = [(limit.name, limit.worst(path) / limit.size(path)) for limit in limits_of(future)]
     for name, entry in future.controls.items():  # `simulate` would quietly clip them
-        low, high = (b if isinstance(b, float) else path.evaluate(b) for b in entry.bounds)
+        low, high = (
+            b if isinstance(b, float) else path.evaluate(b, policy.t) for b in entry.bounds
+        )
         used = policy.controls[name]
-        over = max(low - used.min(), used.max() - high)
+        over = np.maximum(low - used, used - high).max()
         excesses.append((f"range of {name}", over / (np.abs(used).max() or 1.0)))
     noise = noise_of(policy.tol)
     return _Run(path, {name: float(e) for name, e in sorted(excesses) if not e <= noise})

@@ -225,7 +225,8 @@ class _Joint:
                 tables[table][names.get(name, name)] = self._copied(entry, names)
         for impulse, state, change in _jumps(future):
             self.jumps[impulse][names.get(state, state)] = self._copied(change, names)
-        for name, entry in (*future.tables.constraints.items(), *_limits_on_controls(future)):
+        limits = _limits_on_controls(future, self.controls)
+        for name, entry in (*future.tables.constraints.items(), *limits):
             shared = self.own.isdisjoint(self._uses(entry.value))
             key = name if shared else self._new_name(name, label)
             tables["constraints"][key] = self._copied(entry, names)
@@ -257,10 +258,24 @@ class _Joint:
         """Each control, within the range that every future allows."""
         numbers, controls = [future.numbers for future in self.futures.values()], {}
         for i, (name, entry) in enumerate(self.first.controls.items()):
+            span: tuple[Quantity, Quantity] = _overlap(
+                name, [(n.lower[i], n.upper[i]) for n in numbers]
+            )
+            alike = all(f.controls[name].bounds == entry.bounds for f in self.futures.values())
+            if (
+                name in self.first.equations.ranges
+                and alike
+                and self.own.isdisjoint(self._uses(*entry.bounds))
+            ):
+                span = entry.bounds
+            changes = [n.changes[i] for n in numbers if i in n.changes]
             controls[name] = replace(
                 entry,
                 value=None,
-                range=_overlap(name, [(n.lower[i], n.upper[i]) for n in numbers]),
+                range=span,
+                change=(min(c.down for c in changes), min(c.up for c in changes))
+                if changes
+                else None,
                 every=float(numbers[0].every[i]) or None,
                 levels=tuple(numbers[0].levels[i].tolist()),
             )
@@ -341,12 +356,15 @@ class _Joint:
         return from_tables(joint, Origin())
 
 
-def _limits_on_controls(future: Problem) -> Iterator[tuple[str, Entry]]:
-    """The bounds that depend on a free parameter, which `Numbers` leaves open, as constraints."""
+def _limits_on_controls(
+    future: Problem, common: Mapping[str, Entry]
+) -> Iterator[tuple[str, Entry]]:
+    """The bounds that the `common` ranges lack, as constraints: they move, or hold a free value."""
     for i, (name, entry) in enumerate(future.controls.items()):
         numbers = future.numbers.lower[i], future.numbers.upper[i]
         sides = zip(("lower", "upper"), (">=", "<="), entry.bounds, numbers, strict=True)
         for side, kind, bound, number in sides:
-            if isinstance(bound, Formula) and math.isinf(number):
+            inexact = math.isinf(number) or name in future.equations.ranges
+            if isinstance(bound, Formula) and inexact and bound not in common[name].bounds:
                 limit = compose(f"u {kind} bound", u=name_formula(name), bound=bound)
                 yield f"{side} bound of {name}", Entry(limit)

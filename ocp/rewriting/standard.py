@@ -9,13 +9,15 @@ from ocp.model.equations import END
 from ocp.model.problem import Problem
 from ocp.numerics.batch import column
 from ocp.numerics.cache import built_once, stored
-from ocp.rewriting import dated, impulses, levels
+from ocp.rewriting import changes, dated, impulses, levels
 from ocp.rewriting.bolza import Bolza, StandardForm
 from ocp.rewriting.goals import integrals, maximum, peaks, ranges
 
 # The first kind keeps the terms in which the conditions are shown to the user.
 OF_GOALS = (maximum.apply, integrals.apply, peaks.apply, ranges.apply)
-FOR_SOLVERS = (levels.apply, dated.apply, impulses.apply)
+FOR_SOLVERS = (changes.apply, levels.apply, dated.apply, impulses.apply)
+# All that those read off a problem's numbers, and so all by which their graphs differ.
+_SHAPES = (changes.stepped, levels.compared, dated.placements, impulses.outermost)
 
 
 @built_once
@@ -28,7 +30,7 @@ def standard_form(problem: Problem) -> StandardForm:
             bolza = rewrite(bolza, problem)
         return bolza
 
-    shape = impulses.outermost(problem), levels.compared(problem), dated.placements(problem)
+    shape = tuple(read(problem) for read in _SHAPES)
     bolza = stored(problem.goals, Bolza, shape, rewritten)
     return StandardForm(bolza, dated.numbers_of(bolza, problem), problem, *_guesses(problem))
 

@@ -54,6 +54,17 @@ class Choices:
         """The level of each choice."""
         return np.array([levels[k] for levels, k in zip(self.levels, schedule, strict=True)])
 
+    def gradual(self, schedules: Array) -> Array:
+        """Whether each schedule, or its first choices, keeps the limits on change."""
+        kept = np.ones(len(schedules), dtype=bool)
+        for i in self.of.keys() & self.form.numbers.changes.keys():
+            (down, up, before), levels = self.form.numbers.changes[i], self.form.numbers.levels[i]
+            values = levels[schedules[:, self.of[i][self.of[i] < schedules.shape[1]]]]
+            steps = np.diff(values, prepend=values[:, :1] if before is None else before)
+            rounding = _ON_A_LEVEL * np.ptp(levels)
+            kept &= ((-down - rounding <= steps) & (steps <= up + rounding)).all(axis=1)
+        return kept
+
     def ranks(self, trajectory: Trajectory) -> Array:
         """Where a policy stands among the levels: 1.5 is halfway from the second to the third."""
         numbers, ranks = self.form.numbers, np.zeros(len(self))

@@ -49,6 +49,8 @@ def best_leaves(screen: Screen, work: float = WHOLE_TREE) -> Leaves:
         parents = np.repeat(np.arange(len(schedules)), len(new))
         added = np.tile(np.array(new, dtype=RANK), (len(schedules), 1))
         schedules = np.hstack([schedules[parents], added])
+        gradual = stepper.choices.gradual(schedules)
+        schedules, parents = schedules[gradual], parents[gradual]
         reached = stepper.advance(stage, reached.take(parents), schedules)
         sound = np.isfinite(reached.y).all(axis=1)
         whole &= bool(sound.all())

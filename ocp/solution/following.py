@@ -17,7 +17,7 @@ from ocp.model.groups.formulas import for_each_member
 from ocp.model.origin import Origin
 from ocp.model.problem import Problem
 from ocp.model.tables import check_names
-from ocp.numerics.batch import Array, Batch, call, merged
+from ocp.numerics.batch import Array, Batch, call, column, merged
 from ocp.numerics.curve import Curve, chebyshev, distances, subdivide, times_in
 from ocp.numerics.ode import HEADROOM, IntegrationFailed
 from ocp.optimality.delayed import kink_times
@@ -55,6 +55,8 @@ def follow(problem: Problem, controls: Mapping[str, Any] | Solution | None, tol:
         policy, switches = _follow(problem, controls), controls.trajectory.breaks
     else:
         policy, switches = _prescribe(problem, controls or {})
+    if problem.equations.ranges:
+        policy = _within_ranges(problem.equations, policy, inputs)
     trajectory = simulate_policy(standard_form(problem), policy, inputs, switches, tol)
     return Solution(problem, trajectory, "simulation", tol, status="simulated")
 
@@ -73,6 +75,19 @@ def in_time(equations: Equations, formula: Formula, inputs: Array) -> Callable[[
     check_names(formula, {"t", *equations.parameters}, equations.names)
     function = Batch("in_time", [equations.t, equations.p], [formula.evaluate(equations.scope)])
     return lambda t: function(t, inputs)[0][:, 0]
+
+
+def _within_ranges(equations: Equations, policy: Policy, inputs: Array) -> Policy:
+    own = [equations.controls.index(name) for name in equations.ranges]
+    bounds = [column(moving[side] for moving in equations.ranges.values()) for side in (0, 1)]
+    ranges = Batch("ranges", [equations.t, equations.p], bounds)
+
+    def clipped(t: Array) -> Array:
+        u = policy(t)
+        u[:, own] = np.clip(u[:, own], *ranges(t, inputs))
+        return u
+
+    return clipped
 
 
 def _follow(problem: Problem, solution: Solution) -> Policy:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -28,12 +28,14 @@ from ocp.optimality.sizes import sizes_of
 from ocp.results.blocks import Block, Table
 from ocp.results.result import Result, heading, jsonable
 from ocp.rewriting.bolza import StandardForm
+from ocp.rewriting.controls import Restatement, restatement
 from ocp.rewriting.standard import standard_form
 from ocp.rewriting.trajectory import Trajectory
 from ocp.solution.evaluation import evaluate, path_at
 from ocp.solution.negatives import negative_note_on
 from ocp.solution.notes import notes_on
 from ocp.solution.occurrences import Occurrences, occurrence_table, occurrences_along
+from ocp.solution.restated import restated_arcs, restated_constraints, steepest_rates
 from ocp.solution.samples import MOST_ROWS, SHOWN_TIMES, Samples, course_blocks
 from ocp.solution.saving import trajectory_record, write_solution
 from ocp.solution.schedules import (
@@ -72,7 +74,7 @@ class Solution(Result, ByName):
 
     `solution[name]` is a state, a control, a definition, a series or a parameter at the times `t`,
     and `solution["lambda_X"]` the costate of X. A family has a row for each group. The table has a
-    row for each time. `trajectory` and `reported` are internal.
+    row for each time. `trajectory`, `reported` and `restated` are internal.
 
     Attributes:
         problem: The problem that was solved or simulated.
@@ -104,6 +106,8 @@ class Solution(Result, ByName):
     others: tuple[Solution, ...] = ()
     began: str = "cold"  # what an indirect method started from: cold, guess, sweep or direct
     search: Search | None = None  # how the schedule was found, if controls have levels
+    # The optimum in the controls that the solver had, if those were not the model's own.
+    restated: Solution | None = field(default=None, kw_only=True)
 
     _indexed = True
 
@@ -221,6 +225,8 @@ class Solution(Result, ByName):
     @cached_property
     def constraints(self) -> Named[Constraint]:
         """Whether and when each constraint is active, and its multiplier."""
+        if (theirs := self.restated) and (rewrite := restatement(self.problem)):
+            return restated_constraints(rewrite, theirs)
         return constraint_reports(
             self.form, self.trajectory, self.tol, self.problem.tables.constraints
         )
@@ -228,13 +234,15 @@ class Solution(Result, ByName):
     @cached_property
     def arcs(self) -> Named[tuple[Arc, ...]]:
         """Each control's arcs: lower, upper, interior, singular or boundary."""
+        if self.restated and (rewrite := restatement(self.problem)):
+            return restated_arcs(rewrite, self.restated.arcs, self.trajectory, self.tol)
         arcs = control_arcs(self.form, self.trajectory, self.tol)
         return Named((name, arcs[name]) for name in self.problem.controls)
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """What the numbers do not say: a negative compartment, a trough, or chattering."""
-        arcs = self.arcs if self.status == "optimal" else Named()
+        arcs = self.arcs if self.status == "optimal" and not self.restated else Named()
         on_levels = level_notes(self.form, self.trajectory, self.search)
         negative = filter(None, [negative_note_on(self)])
         return (*negative, *notes_on(self.form, self.trajectory, arcs), *on_levels)
@@ -366,6 +374,9 @@ class Solution(Result, ByName):
         data |= {"tol": float(self.tol), "objective": self.reported}
         data |= self._fields("search") if self.search else {}
         record: dict[str, Any] = jsonable(data | trajectory_record(self.problem, self.trajectory))
+        if self.restated and (rewrite := restatement(self.problem)):
+            record["steepest"] = steepest_rates(rewrite, self.restated)
+            return record | {"restated": self.restated.record(), "others": []}
         return record | {"others": [other.record() for other in self.others]}
 
     def to_dict(self, at: Any = None) -> dict[str, Any]:
@@ -427,6 +438,7 @@ class Solution(Result, ByName):
                 course = schedule_text(problem.numbers, self.trajectory, i)
             elif not problem.numbers.movable[i]:
                 course = f"fixed at {self[name][0]:g}"
+                course = "as given" if i in problem.numbers.prescribed else course
             rows.append((f"{name} ({label})" if label else name, course))
         reports = [(name, str(report)) for name, report in self.constraints.items()]
         meaning = "a multiplier is the change in the objective for one more unit of limit"
@@ -471,3 +483,16 @@ class Solution(Result, ByName):
         free |= {"end": self.end} if problem.tables.time.end.range else {}
         where = first_few((f"{name} = {value:.5g}" for name, value in free.items()), _MOST_FREE)
         return f"{self.objective:.8g}" + f" ({where})" * bool(free)
+
+
+def in_stated_terms(rewrite: Restatement, solution: Solution) -> Solution:
+    """A solution of the restated problem as one of the original."""
+    with np.errstate(all="ignore"):  # a failed solve may hold anything
+        trajectory = rewrite.back(solution.trajectory)
+    return replace(
+        solution,
+        problem=rewrite.original,
+        trajectory=trajectory,
+        others=tuple(in_stated_terms(rewrite, other) for other in solution.others),
+        restated=solution if solution.trajectory.costates is not None else None,
+    )

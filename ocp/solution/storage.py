@@ -20,6 +20,7 @@ from ocp.named import Named
 from ocp.numerics.batch import Array, call
 from ocp.numerics.curve import Curve
 from ocp.rewriting.bolza import Bolza
+from ocp.rewriting.controls import restatement
 from ocp.rewriting.corners import Corners
 from ocp.rewriting.delays.ties import with_advanced
 from ocp.rewriting.resets import Resets
@@ -27,7 +28,7 @@ from ocp.rewriting.standard import standard_form
 from ocp.rewriting.trajectory import Multipliers, Pool, Trajectory
 from ocp.solution.saving import FORMAT, ORDERED, VERSION
 from ocp.solution.schedules import Search
-from ocp.solution.solution import TOLERANCES, Solution
+from ocp.solution.solution import TOLERANCES, Solution, in_stated_terms
 from ocp.solution.today import from_today
 
 Model = Problem | Solution | PathLike  # what every verb takes
@@ -158,6 +159,12 @@ def from_record(problem: Problem, data: dict[str, Any]) -> Solution:
     """The solution whose `record()` this is, checked against its problem."""
     problem = from_today(problem)
     equations, bolza = problem.equations, standard_form(problem).bolza
+    if "restated" in data:
+        if (rewrite := restatement(problem)) is None:
+            raise ValueError("'restated' does not fit the problem")
+        steepest = {rate: float(data["steepest"][rate]) for rate in rewrite.rates.values()}
+        restated = from_record(rewrite.no_steeper_than(steepest), data["restated"])
+        return in_stated_terms(rewrite, restated)
 
     def array(source: dict[str, Any], key: str, *shape: int | None) -> Array:
         try:

@@ -16,7 +16,7 @@ from collections.abc import Sequence
 
 import casadi as ca
 
-from ocp.formulas.formula import CONSTANTS, Formula
+from ocp.formulas.formula import CONSTANTS
 from ocp.model.entry import Quantity
 from ocp.model.goals import Inequality
 from ocp.model.problem import Problem
@@ -86,7 +86,7 @@ class Canonical:
             for side in (0, 1)
         )
         ranges = {f"range of {name}" for name in e.controls} - set(problem.tables.constraints)
-        # The multipliers of bounds that move with a free parameter; a law clips instead.
+        # The multipliers of bounds that move with a free parameter or in time; a law clips instead.
         self.of_bounds = [name for name, c in self.path.items() if c.name in ranges]
 
     def fresh(self, name: str) -> str:
@@ -111,9 +111,7 @@ class Canonical:
         return found
 
     def _bound(self, bound: Quantity) -> ca.SX:
-        return (
-            self.problem.equations.constant(bound) if isinstance(bound, Formula) else ca.SX(bound)
-        )
+        return self.problem.equations.bound(bound)
 
     def _multipliers(self, letter: str, constraints: Sequence[Inequality]) -> dict[str, Inequality]:
         stems = [self._stem(c) for c in constraints]

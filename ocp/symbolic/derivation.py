@@ -13,6 +13,7 @@ from ocp.model.entry import Entry
 from ocp.model.problem import Problem
 from ocp.named import Named
 from ocp.numerics.batch import column, used
+from ocp.rewriting.controls import Restatement, rate_limited
 from ocp.solution.storage import Model, as_problem
 from ocp.symbolic.advanced import ADVANCED, Shifts, advanced_terms
 from ocp.symbolic.canonical import Canonical
@@ -51,6 +52,8 @@ def derive(problem: Model) -> Derivation:
         d(lambda_S)/dt = lambda_S*mu + (lambda_S - lambda_I1)*lambda
     """
     problem = as_problem(problem, "derive")
+    if rated := rate_limited(problem):  # each is then a state, whose rate is the control
+        problem = Restatement(problem, (), rated).problem
     with np.errstate(all="ignore"), problem.origin.at():
         for guarded in (False, True) if _needs_written_form(problem) else ():
             # The plainest form that passes the proof is kept.
@@ -219,6 +222,11 @@ class Deriver:
                 "their objectives, and the other conditions hold under the one chosen. In the "
                 "relaxed problem, the integral of this over a period is 0, unless "
                 f"`{u}` is at its lowest or highest level."
+            )
+        if entry.change is not None:
+            note += (
+                " Where its limit on change binds between two periods, one multiplier of that "
+                "limit is added to the integral of the one and taken from that of the other."
             )
         return notation.equation(notation.slope(u), slope, note * (law.kind == "held"), key=u)
 

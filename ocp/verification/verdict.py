@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,15 @@ from ocp.numerics.ode import IntegrationFailed
 from ocp.optimality.sizes import sizes_of
 from ocp.results.blocks import Block, Table
 from ocp.results.result import Result
+from ocp.rewriting.controls import restatement
 from ocp.solution.admissibility import check_admissible
-from ocp.solution.solution import Solution, check_tolerance
+from ocp.solution.solution import Solution, check_tolerance, in_stated_terms
 from ocp.solution.storage import Model, opened
 from ocp.solving import by_indirect, solve
 from ocp.verification.agreement import gaps
 from ocp.verification.finding import Finding
 from ocp.verification.residuals import residuals
+from ocp.verification.restated import restated_findings
 from ocp.verification.schedules import schedule_findings
 from ocp.verification.second_opinion import (
     SecondOpinion,
@@ -183,6 +185,9 @@ def verify(
         raise ModelError("There are no costates to verify. Give the result of solve, or a problem.")
     tol = solution.tol if tol is None else tol
     check_tolerance(tol)
+    if solution.restated:
+        check = verify(solution.restated, tol, second_opinion=second_opinion)
+        return _through_restatement(solution, check, tol)
     with np.errstate(all="ignore"):
         indirect, found, note = _compare(solution, tol)
         progress.report("Checking Pontryagin's conditions")
@@ -241,6 +246,24 @@ def _suffices(
     if indirect.began != "cold" or solution.method == "sweep" or not found["objective"].passed:
         return False
     return not is_beaten_by_a_simple_policy(solution, tol)
+
+
+def _through_restatement(solution: Solution, check: Verification, tol: float) -> Verification:
+    """The check of the optimum in the solver's controls, if the solution is that optimum."""
+    rewrite = restatement(solution.problem)
+    assert rewrite is not None
+    found = restated_findings(rewrite, solution, tol)
+    failures = [str(finding) for finding in found.values() if not finding.passed]
+    return replace(
+        check,
+        verdict="disagree" if failures else check.verdict,
+        reason=f"Failed: {failures[0]}." if failures else check.reason,
+        solution=solution,
+        indirect=check.indirect and in_stated_terms(rewrite, check.indirect),
+        better=check.better and in_stated_terms(rewrite, check.better),
+        residuals=Named({**check.residuals, **{name: f.value for name, f in found.items()}}),
+        residual_limits=Named({**check.residual_limits, **{n: f.limit for n, f in found.items()}}),
+    )
 
 
 def _conditions(solution: Solution, tol: float) -> tuple[dict[str, Finding], str]:

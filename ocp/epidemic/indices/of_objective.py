@@ -34,6 +34,7 @@ _STEP, _FINE = 2e-3, 1e-8
 
 def objective_slopes(solution: Solution) -> tuple[Chain, Array]:
     """d objective / d log value for each name of the chain; NaN where there is a corner."""
+    solution = solution.restated or solution
     chain = Chain(solution.problem, solution.trajectory.inputs)
     form, trajectory = standard_form(chain.flat), replace(solution.trajectory, inputs=chain.values)
     _refuse_state_jumps(chain.flat, trajectory)
@@ -136,6 +137,8 @@ def _through_control_bounds(chain: Chain, form: StandardForm, trajectory: Trajec
     slopes = weights[:, None] * hamiltonian_of(form.bolza).slopes(points)[0]
     slopes = finite(np.vstack([slopes, at_atoms.reshape(-1, u.shape[1])]))
     for j, entry in enumerate(problem.controls.values()):
+        if problem.equations.controls[j] in problem.equations.ranges:
+            continue  # its bounds are constraints, which the gradient has counted
         bounds = numbers.lower[j], numbers.upper[j]
         moves = _bound_moves(chain, entry, *bounds, _share(u[:, j], slopes[:, j], *bounds))
         total += slopes[:, j] @ (moves + chain.own_controls[j])

@@ -73,6 +73,11 @@ def _over_time(problem: Problem) -> Iterator[tuple[Inequality, ca.SX, ca.SX | No
     """Each comparison with its excess as a function of time, and the one time of it, if any."""
     goals, e = problem.goals, problem.equations
     yield from ((row, row.excess, None) for row in goals.path)
+    for name, moving in e.ranges.items():
+        for sign, bound in zip((-1.0, 1.0), moving[:2], strict=True):
+            if not bound.is_constant() and moving.lower is not moving.upper:
+                row = Inequality(f"range of {name}", sign * (e.scope[name] - bound), bound, sign)
+                yield row, row.excess, None
     totals: list[tuple[ca.SX, ca.SX, ca.SX | None]] = [(goals.final, e.x, e.end)]
     totals += [(peak.symbol, peak.inner, None) for peak in goals.peaks]
     totals += [(one.symbol, one.inner, one.time) for one in goals.dated]

@@ -258,6 +258,8 @@ def _mark_range(ax: Axes, solution: Solution, name: str) -> None:
     """Show a control's bounds, unless they are so far off that they would flatten the curve."""
     numbers, i = solution.problem.numbers, list(solution.controls).index(name)
     low, high, values = numbers.lower[i], numbers.upper[i], solution.controls[name]
+    if name in solution.problem.equations.ranges:
+        return  # bounds that move are drawn as limits
     reach = np.ptp(values) if np.ptp(values) > 1e-6 * (high - low) else np.inf
     for bound in (low, high) if low < high else ():
         if np.isfinite(bound) and np.abs(values - bound).min() <= 3 * max(
