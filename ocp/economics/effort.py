@@ -74,8 +74,8 @@ def _spending(problem: Problem, off: Array) -> ca.SX:
             )
 
     rate, unknowns = effort(bolza.running, e.u, idle, states), column([bolza.final, bolza.q, e.w])
-    plain = used(bolza.running, e.u).any()
-    for i in np.flatnonzero(used(e.f, e.u)):
+    plain = bool(used(bolza.running, e.u).any())
+    for i in np.flatnonzero(used(e.f, e.u)).tolist():
         weight = ca.gradient(bolza.terminal, bolza.final[i])
         if weight.is_zero() or not _tallies_cost(problem, i, idle, states):
             continue

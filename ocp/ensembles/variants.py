@@ -9,7 +9,7 @@ from typing import Any
 
 from ocp.errors import ModelError
 from ocp.model.groups.families import member_name, split_name
-from ocp.model.infection.next_generation import reproduction_number
+from ocp.model.infection.reproduction import reproduction_number
 from ocp.model.problem import Problem
 from ocp.named import normal_name
 from ocp.parallel.running import Failure, attempt

@@ -18,6 +18,17 @@ from ocp.formatting import cell_text, printable
 from ocp.model.tables import Time
 
 
+class Math(str):
+    """A formula as text, which a report typesets from its `latex`."""
+
+    latex: str
+
+    def __new__(cls, text: str, latex: str = "") -> Math:
+        formula = super().__new__(cls, text)
+        formula.latex = latex
+        return formula
+
+
 @dataclass(frozen=True)
 class Table:
     """Cells are text, numbers, dates or None. With no header, each row is a label and its value."""

@@ -19,12 +19,9 @@ WITH = {
     r"impulses \(p\)": {"impulses": {"p": {"every": 2, "jumps": {"S": "-S/2"}}}},
 }
 ANALYSES = {
-    "r0": ocp.r0,
-    "r0_grid": lambda problem: ocp.r0_grid(problem, {"beta": [1, 2], "u": [0, 1]}),
     "equilibria": ocp.equilibria,
     "global_stability": ocp.global_stability,
     "bifurcation": lambda problem: ocp.bifurcation(problem, "beta"),
-    "indices of R0": ocp.sensitivity,
     "indices of a state": lambda problem: ocp.sensitivity(problem, "I"),
     "audit": ocp.audit,
 }

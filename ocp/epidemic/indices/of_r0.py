@@ -5,6 +5,8 @@ With F v = R0 V v and w the left eigenvector, dR0 = w (dF - R0 dV) v / (w V v).
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import casadi as ca
 import numpy as np
 
@@ -18,7 +20,7 @@ from ocp.model.infection.disease_free import (
     infection_free_of,
     null_count,
 )
-from ocp.model.infection.next_generation import NextGeneration, next_generation
+from ocp.model.infection.next_generation import NextGeneration, next_generation, within
 from ocp.model.problem import Problem
 from ocp.numerics.batch import Array
 from ocp.numerics.ode import IntegrationFailed
@@ -28,17 +30,23 @@ _NO_DRIFT = 1e-11  # of an index, over the shortest stay in an infected state
 _SLOPE_FLOOR = 1e-2  # a slope that is 0 is a difference of terms, which rounding keeps from 0
 
 
-def r0_indices(chain: Chain) -> Array:
-    """d log R0 / d log value, for each of `chain.names`. NaN where R0 is 0 or has a corner."""
+def r0_indices(chain: Chain, block: Sequence[int] | None = None) -> Array:
+    """d log R0 / d log value, for each of `chain.names`. NaN where R0 is 0 or has a corner.
+
+    With a `block` of the infected states, it is the R0 of that component.
+    """
     problem = chain.flat
     found, infection, e = next_generation(problem), infection_of(problem), problem.equations
+    gains = infection.F
+    if block is not None:
+        found, gains = found.only(block), gains * ca.sparsify(ca.DM(within(block, len(found.F))))
     if found.r0 == 0:
         return np.full(len(chain.names), np.nan)
     left, right = dominant_vectors(found)
     moved, drift = _state_slopes(chain, found.disease_free)
     symbols = [e.x, e.u, e.p]
     point = [found.disease_free.state, held_controls(problem), chain.values]
-    residuals = [(infection.F - found.r0 * infection.V) @ v for v in right.T]
+    residuals = [(gains - found.r0 * infection.V) @ v for v in right.T]
     slopes = evaluated(symbols, point, *(ca.jacobian(r, ca.vcat(symbols)) for r in residuals))
     pairing = np.linalg.pinv(left.T @ found.V @ right)
 

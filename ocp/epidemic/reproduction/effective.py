@@ -146,7 +146,7 @@ def _passages(
     side = np.where(np.abs(r - 1) <= noise, 0.0, np.sign(r - 1))
 
     def runs() -> list[tuple[int, int]]:
-        edges = np.flatnonzero(np.diff(side, prepend=np.inf, append=np.inf))
+        edges = np.flatnonzero(np.diff(side, prepend=np.inf, append=np.inf)).tolist()
         return [(first, after - 1) for first, after in pairwise(edges)]
 
     def rests(first: int, last: int) -> bool:

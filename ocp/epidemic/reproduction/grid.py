@@ -11,9 +11,8 @@ import numpy as np
 from ocp import progress
 from ocp.epidemic.reproduction.critical import varied_name
 from ocp.errors import ModelError
-from ocp.model.features import refuse_features
 from ocp.model.infection.compartments import infection_of
-from ocp.model.infection.next_generation import reproduction_number
+from ocp.model.infection.reproduction import reproduction_number
 from ocp.model.problem import Problem
 from ocp.named import ByName, Named
 from ocp.numerics.batch import Array, frozen
@@ -96,7 +95,6 @@ def r0_grid(problem: Model, values: Mapping[str, Any] | None = None, /, **more: 
         [[1.04, 2.09], [2.09, 4.18]]
     """
     problem = as_stated(problem, "r0_grid")
-    refuse_features(problem, "R0", "delays", "impulses")
     infection_of(problem)
     axes = {
         varied_name(problem, name, ("parameters", "controls", "states")): _axis(name, given)

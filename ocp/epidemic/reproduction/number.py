@@ -10,15 +10,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ocp.epidemic.chain_rule import Chain
-from ocp.epidemic.indices.of_r0 import r0_indices
-from ocp.epidemic.reproduction.critical import Critical, critical_level
+from ocp.epidemic.reproduction.components import MOST_DETAILED, Component, Workings
+from ocp.epidemic.reproduction.critical import (
+    Critical,
+    critical_interval,
+    critical_level,
+    critical_sizes,
+)
 from ocp.epidemic.result import WIDEST, indices_table, named, settings_notes, values_text
-from ocp.model.features import refuse_features
+from ocp.formatting import listed
 from ocp.model.groups.values import briefly, by_key
 from ocp.model.infection.compartments import assuming, held_controls, infection_of
+from ocp.model.infection.cycle import Cycle, interval_name, sole_interval, varies_in_time
 from ocp.model.infection.disease_free import infection_free_of
-from ocp.model.infection.next_generation import NextGeneration, next_generation
+from ocp.model.infection.next_generation import NextGeneration
+from ocp.model.infection.reproduction import threshold_of
 from ocp.model.problem import Problem
 from ocp.named import Named
 from ocp.numerics.batch import Array, frozen
@@ -27,7 +33,9 @@ from ocp.results.result import Result, heading
 from ocp.solution.storage import Model, as_stated
 
 if TYPE_CHECKING:
-    from ocp.epidemic.reproduction.closed_form import ClosedForm
+    from ocp.epidemic.reproduction.closed_form import ClosedForm, Matrix, WrittenMatrices
+
+MOST_ROWS = 40  # of components, or of formulas in a matrix
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +53,8 @@ class Threshold(Result):
         V: The matrix of transitions.
         disease_free: The state at which both are taken.
         notes: What was taken as given.
+        period: That of the seasons or the pulses, or None. With one, `r0` is the threshold of the
+            periodic model, and `F`, `V` and `disease_free` are means over it.
 
     Examples:
         >>> threshold = ocp.r0("education")
@@ -59,13 +69,12 @@ class Threshold(Result):
     V: Array
     disease_free: Named[float]
     notes: tuple[str, ...]
+    period: float | None
+    _workings: Workings
 
-    @cached_property
+    @property
     def _closed_form(self) -> ClosedForm | None:
-        from ocp.epidemic.reproduction.closed_form import closed_form
-
-        problem = assuming(self.problem)
-        return closed_form(problem, next_generation(problem))
+        return self._workings.closed_form(None)
 
     @property
     def formula(self) -> str | None:
@@ -82,10 +91,27 @@ class Threshold(Result):
         """What the formula takes as given, if anything."""
         return "" if self._closed_form is None else self._closed_form.note
 
+    @property
+    def formulas(self) -> WrittenMatrices | None:
+        """`disease_free`, `F` and `V` as formulas, each with its `latex`; None if they are long."""
+        forms = self._workings.closed_forms
+        return forms.matrices if forms else None
+
     @cached_property
+    def components(self) -> tuple[Component, ...]:
+        """Each disease or strain, the largest first.
+
+        It has `states`, `r0`, `formula`, `latex`, `indices` and `invasion`, which is its R0 at the
+        endemic equilibrium of the others.
+        """
+        return tuple(
+            Component(tuple(self.infected[k] for k in block), radius, self._workings, block)
+            for block, radius in self._workings.found.components.items()
+        )
+
+    @property
     def _indices(self) -> tuple[Named[float], Named[float]]:
-        chain = Chain(assuming(self.problem))
-        return chain.split(r0_indices(chain))
+        return self._workings.indices(None)
 
     @property
     def indices(self) -> Named[float]:
@@ -101,33 +127,77 @@ class Threshold(Result):
     def critical(self) -> Named[Critical]:
         """For each control that can move, the constant level that brings R0 to 1.
 
-        The members of a family, such as `v[a]`, all take one level.
+        The members of a family, such as `v[a]`, all take one level. A regular impulse `p` has a
+        critical size if that is free, and `"p.every"` is the critical interval.
         """
-        problem = assuming(self.problem)
-        movable = zip(problem.controls, problem.numbers.movable, strict=True)
+        problem, found = self._workings.problem, self._workings.found
+        movable = zip(problem.controls, problem.numbers.movable, strict=False)
         keys = by_key((name for name, free in movable if free), problem.tables.families)
-        return Named((key, critical_level(self.problem, names)) for key, names in keys.items())
+        levels = {key: critical_level(self.problem, names) for key, names in keys.items()}
+        levels |= critical_sizes(self.problem)
+        if not isinstance(found, NextGeneration) and (sole := sole_interval(problem, found.cycle)):
+            levels[interval_name(sole[0])] = critical_interval(problem, *sole)
+        return Named(levels)
 
     def __float__(self) -> float:
         return self.r0
 
     def blocks(self) -> list[Block]:
+        lacking = "none that is short enough to read"
         facts = [
             ("R0", f"{self.r0:.8g}"),
-            ("Formula", self.formula or "none that is short enough to read"),
+            ("Formula", self.formula or ("none for a periodic model" if self.period else lacking)),
             ("Disease-free state", values_text(self.disease_free, 100)),
         ]
+        written = self.formulas
+        free = [pair for pair in written.disease_free.items() if pair[1] != "0"] if written else []
+        mean = ", the mean over a period" * (self.period is not None)
         return [
             *heading(self.problem),
             Table((), facts),
-            _matrix("New infections, F", self.infected, self.F),
-            _matrix("Transitions, V", self.infected, self.V),
-            indices_table(self.problem, {**self.indices, **self.other_indices}, "R0"),
-            self._critical_table(),
-            "\n".join(filter(None, [self.formula_note, *self.notes])),
+            *self._component_tables(),
+            Table((), free, "The disease-free state"),
+            *_matrices(
+                f"New infections, F{mean}", self.infected, self.F, written.F if written else ()
+            ),
+            *_matrices(
+                f"Transitions, V{mean}", self.infected, self.V, written.V if written else ()
+            ),
+            self.indices_table(),
+            self.critical_table(),
+            "\n".join(self.all_notes()),
         ]
 
-    def _critical_table(self) -> Table:
+    def all_notes(self) -> list[str]:
+        """The notes, after those on the formulas. Internal."""
+        on_formulas = [self.formula_note, self.formulas.note if self.formulas else ""]
+        return list(dict.fromkeys(filter(None, [*on_formulas, *self.notes])))
+
+    @property
+    def detailed(self) -> tuple[Component, ...]:
+        """The components, if there are several, but few enough to describe each. Internal."""
+        return self.components if 1 < len(self.components) <= MOST_DETAILED else ()
+
+    def _component_tables(self) -> list[Block]:
+        if len(self.components) < 2:
+            return []
+        rows = [
+            [k, _briefly(self.problem, one.states), one.r0, *[one.invasion] * bool(self.detailed)]
+            for k, one in enumerate(self.components[:MOST_ROWS], 1)
+        ]
+        header = ["", "States", "R0", *["Invasion number"] * bool(self.detailed)]
+        formulas = [(str(k), one.formula) for k, one in enumerate(self.detailed, 1) if one.formula]
+        title = f"R0 is the largest of {len(self.components)} components"
+        return [Table(header, rows, title), Table((), formulas, "Their formulas")]
+
+    def indices_table(self) -> Table:
+        """The indices of R0, or with a column for each component. Internal."""
+        parts = self.detailed or (self,)
+        columns = [{**one.indices, **one.other_indices} for one in parts]
+        return indices_table(self.problem, columns[0], "R0", columns[1:])
+
+    def critical_table(self) -> Table:
+        """The critical levels in words. Internal."""
         rows = []
         for name, found in self.critical.items():
             if found.level is not None:
@@ -143,17 +213,44 @@ class Threshold(Result):
             else:
                 text = f"none: the least R0 in its range is {found.lowest:.6g}, at {found.at:.6g}"
             rows.append((name, text))
-        return Table((), rows, "The constant level of one control that brings R0 to 1")
+        what = (
+            "value of one control or impulse" if self.problem.impulses else "level of one control"
+        )
+        return Table((), rows, f"The constant {what} that brings R0 to 1")
 
     def _data(self) -> dict[str, Any]:
         keys = ("r0", "formula", "latex", "disease_free", "indices", "other_indices", "infected")
-        return self._fields(*keys, "F", "V", "critical") | {
-            "notes": list(filter(None, [self.formula_note, *self.notes])),
+        return self._fields(*keys, "F", "V", "critical", "period") | {
+            "components": [
+                one.data(len(self.components) <= MOST_DETAILED) for one in self.components
+            ],
+            "formulas": self.formulas and vars(self.formulas) | {"latex": _latex(self.formulas)},
+            "notes": self.all_notes(),
             "assumed": self.problem.assumed,
         }
 
     def _table(self) -> Table:
         return Table(("name", "index"), [*self.indices.items(), *self.other_indices.items()])
+
+
+def _latex(written: WrittenMatrices) -> dict[str, Any]:
+    def matrix(rows: Matrix) -> str:
+        body = r" \\ ".join(" & ".join(entry.latex for entry in row) for row in rows)
+        return f"\\begin{{pmatrix}} {body} \\end{{pmatrix}}"
+
+    free = {name: value.latex for name, value in written.disease_free.items()}
+    return {"disease_free": free, "F": matrix(written.F), "V": matrix(written.V)}
+
+
+def _matrices(title: str, names: Sequence[str], numbers: Array, written: Matrix) -> list[Block]:
+    """The numbers, and the formula of each entry that is not 0."""
+    entries = [
+        (f"({names[i]}, {names[j]})", entry)
+        for i, row in enumerate(written)
+        for j, entry in enumerate(row)
+        if entry != "0"
+    ]
+    return [_matrix(title, names, numbers), Table((), entries[:MOST_ROWS], "As formulas")]
 
 
 def _matrix(title: str, names: Sequence[str], matrix: Any) -> Block:
@@ -166,6 +263,9 @@ def _matrix(title: str, names: Sequence[str], matrix: Any) -> Block:
 def r0(problem: Model) -> Threshold:
     """Find R0 by the next-generation matrix (van den Driessche and Watmough, 2002).
 
+    With seasons or regular impulses, it is the threshold of the periodic model (Wang and Zhao,
+    2008).
+
     Args:
         problem: The model, with `[epidemic]`. A control that is held constant takes its value, and
             every other is 0.
@@ -174,26 +274,47 @@ def r0(problem: Model) -> Threshold:
         R0, with its formula, its matrices and its sensitivity indices.
 
     Raises:
-        ModelError: The model has no `[epidemic]`, has delays or impulses, or breaks an assumption
-            of the method, which is then named.
+        ModelError: The model has no `[epidemic]`, or breaks an assumption of the method, which is
+            then named.
 
     Examples:
         >>> round(ocp.r0("education").r0, 4)
         2.0893
     """
     problem = as_stated(problem, "r0")
-    refuse_features(problem, "R0", "delays", "impulses")
     taken = assuming(problem)
-    found = next_generation(taken)
-    names = problem.equations.states
+    found, names = threshold_of(taken), problem.equations.states
+    if isinstance(found, NextGeneration):
+        state, period, notes = found.disease_free.state, None, _state_notes(taken, found)
+        frozen_rates = varies_in_time(taken)
+    else:
+        state, period, notes = found.state, found.cycle.period, [_periodic_note(taken, found.cycle)]
+        frozen_rates = not found.cycle.seasonal and varies_in_time(taken)
+    if taken.equations.delays and period is None:
+        notes.append(
+            "A delay changes when infections happen, and R0 counts them whenever they do. It "
+            "enters through what is lost on the way, such as exp(-mu*tau)."
+        )
     return Threshold(
         problem,
         found.r0,
         tuple(names[i] for i in infection_of(taken).infected),
         frozen(found.F + 0.0),
         frozen(found.V + 0.0),
-        named(names, found.disease_free.state),
-        (*settings_notes(taken, assumed=True), *_state_notes(taken, found)),
+        named(names, state),
+        (*settings_notes(taken, assumed=True, frozen=frozen_rates), *notes),
+        period,
+        Workings(taken, found),
+    )
+
+
+def _periodic_note(problem: Problem, cycle: Cycle) -> str:
+    what = ["rates"] * cycle.seasonal + ["impulses"] * bool(cycle.pulses)
+    stated = problem.tables.epidemic is not None and problem.tables.epidemic.period is not None
+    return (
+        f"The {listed(what)} {'are taken to ' * stated}repeat with the period {cycle.period:.6g}. "
+        "R0 is the threshold of the periodic model, at which a small outbreak is as large after a "
+        "period as before it. The mean F and V may give another number."
     )
 
 

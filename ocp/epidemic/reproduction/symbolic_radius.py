@@ -43,11 +43,9 @@ def radius(f: sympy.Matrix, v: sympy.Matrix, values: Mapping[sympy.Expr, float])
 
     f, v = f.applyfunc(hide), v.applyfunc(hide)
     shown = {dummy: entry for entry, dummy in hidden.items()}
-    # Each value is moved a little inwards, so that 1 - u has a sign even where u is 1.
-    near = {name: sympy.Float(0.999 * value + 1e-9) for name, value in values.items()}
 
     def show(expr: sympy.Expr) -> sympy.Expr:
-        return _positive_brackets(expr.xreplace(shown), near)
+        return positive_brackets(expr.xreplace(shown), values)
 
     born = [i for i in range(f.rows) if any(entry != 0 for entry in f.row(i))]
     if not born:
@@ -62,6 +60,7 @@ def radius(f: sympy.Matrix, v: sympy.Matrix, values: Mapping[sympy.Expr, float])
             raise FormulaError("no closed form")
         radii.append(_root(part, int(rank), show))
     radii = [one for one in radii if one != 0] or [sympy.S.Zero]
+    radii = [_without_abs(one, values) for one in radii]
     return sympy.Max(*radii, evaluate=False) if len(set(radii)) > 1 else radii[0]
 
 
@@ -104,8 +103,27 @@ def _root(k: sympy.Matrix, rank: int, show: Show) -> sympy.Expr:
     return show(trace) / 2 + root(square + 4 * cycles) / 2
 
 
-def _positive_brackets(expr: sympy.Expr, values: Mapping[sympy.Expr, sympy.Expr]) -> sympy.Expr:
+def positive_brackets(expr: sympy.Expr, values: Mapping[sympy.Expr, float]) -> sympy.Expr:
     """With each bracket of a product positive: beta*(1 - u), and not -beta*(u - 1)."""
+    return _positive_brackets(expr, _inwards(values))
+
+
+def _inwards(values: Mapping[sympy.Expr, float]) -> dict[sympy.Expr, sympy.Expr]:
+    """Each value moved a little, so that 1 - u has a sign even where u is 1."""
+    return {name: sympy.Float(0.999 * value + 1e-9) for name, value in values.items()}
+
+
+def _without_abs(expr: sympy.Expr, values: Mapping[sympy.Expr, float]) -> sympy.Expr:
+    """SymPy takes b² out of a root as |b|, although the sign of b is known."""
+    near = _inwards(values)
+    signs = {
+        part: sympy.sign(part.args[0].xreplace(near)) * part.args[0]
+        for part in expr.atoms(sympy.Abs)
+    }
+    return expr.xreplace(signs)
+
+
+def _positive_brackets(expr: sympy.Expr, values: Mapping[sympy.Expr, sympy.Expr]) -> sympy.Expr:
     if expr.is_Add:
         return sympy.Add(*(_positive_brackets(term, values) for term in expr.args))
     if not expr.is_Mul:

@@ -6,6 +6,7 @@ states is redundant, and gives way to "the total is what it was at the start".
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 
@@ -117,26 +118,26 @@ class Autonomous:
 
     @cached_property
     def _after(self) -> LongRun:
-        x, infected = self.problem.equations.x, infection_of(self.problem).infected
-        active, rates = ca.SX.sym("active"), ca.SX(self._all)
-        rates[infected, 0] *= active
-        return LongRun(x, ca.vertcat(self.q, active), rates)
+        x = self.problem.equations.x
+        active = ca.SX.sym("active", x.numel())
+        return LongRun(x, ca.vertcat(self.q, active), active * self._all)
 
-    def follow(self, x: Array, healthy: bool = False) -> Array:
+    def follow(self, x: Array, still: Sequence[int] = ()) -> Array:
         """(times, all states): the solution from x at ever longer times, while it can be had.
 
-        If `healthy`, the infected stay as they are, so that rounding cannot start an outbreak.
+        The states `still` stay as they are, so that rounding cannot start an outbreak.
         """
         trajectory, size = [x], float(self.scale.max())
+        active = ~np.isin(np.arange(len(x)), still)
         diagonal = np.abs(np.diag(self.rates(x[None, self.live])[1][0]))
         fastest = diagonal[np.isfinite(diagonal)].max(initial=0.0) or 1.0
         with suppress(IntegrationFailed):
             for stage in range(26):
-                x = self._after(x, [self.value, not healthy], size, 3**stage / fastest)
+                x = self._after(x, [self.value, *active], size, 3**stage / fastest)
                 trajectory.append(x)
                 y, change = x[self.live], np.abs(x - trajectory[-2])[self.live]
-                still = stage > 8 and (change <= 1e-9 * np.abs(y) + 1e-14 * size).all()
-                if still or np.abs(y).max() > 1e10 * size:
+                resting = stage > 8 and (change <= 1e-9 * np.abs(y) + 1e-14 * size).all()
+                if resting or np.abs(y).max() > 1e10 * size:
                     break
         return np.array(trajectory)
 

@@ -4,22 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from ocp import progress
-from ocp.epidemic.reproduction.critical import r0_by, thresholds, varied_name
+from ocp.epidemic.reproduction.critical import NoEffect, r0_by, thresholds, varied_name
 from ocp.epidemic.result import named, settings_notes, values_text
 from ocp.epidemic.stability.autonomous import Autonomous, system_notes
 from ocp.epidemic.stability.centre_manifold import CentreManifold, centre
 from ocp.epidemic.stability.continuation import FIRST_STEP, FOLD, Continuation, Trace
 from ocp.epidemic.stability.roots import is_among, polished, search
 from ocp.errors import ModelError, SolveError
+from ocp.formatting import listed
 from ocp.model.features import refuse_features
 from ocp.model.infection.compartments import assuming, held_controls, infection_of
+from ocp.model.infection.next_generation import next_generation
 from ocp.model.problem import Problem
 from ocp.named import ByName, Named
 from ocp.numerics.batch import Array, frozen
@@ -78,6 +82,8 @@ class Bifurcation(Result):
         span: The lowest and the highest value of the parameter.
         disease_free: The disease-free branch.
         notes: What was taken as given, and any cautions.
+        component: The infected states whose R0 is meant: with several diseases, those of the one
+            that the parameter moves.
 
     Examples:
         >>> found = ocp.bifurcation("education", "beta", span=(0.009, 0.011))
@@ -100,6 +106,7 @@ class Bifurcation(Result):
     span: tuple[float, float]
     disease_free: Branch
     notes: tuple[str, ...]
+    component: tuple[str, ...] = ()
 
     def blocks(self) -> list[Block]:
         name, (low, high) = self.parameter, self.span
@@ -123,7 +130,7 @@ class Bifurcation(Result):
         ]
 
     def _data(self) -> dict[str, Any]:
-        point = ("direction", "threshold", "parameter", "value", "a", "b", "w", "v")
+        point = ("direction", "threshold", "parameter", "value", "a", "b", "w", "v", "component")
         curves = ("span", "notes", "folds", "changes", "branches", "disease_free")
         return self._fields(*point, *curves) | {"assumed": self.problem.assumed}
 
@@ -168,8 +175,8 @@ def bifurcation(problem: Model, parameter: str, span: Any = None) -> Bifurcation
             span = float(bounds[0]), float(bounds[1])
     else:
         value = problem.numbers.parameters[name]
-    r0 = r0_by(problem, [name], value)
-    threshold, *further = thresholds(problem, name, value, span)
+    block, (threshold, *further) = _followed(problem, name, value, span)
+    r0 = r0_by(problem, [name], value, partial(_frozen_r0, block))
     critical = assuming(problem.with_values({name: threshold}))
     with np.errstate(all="ignore"):
         system = Autonomous(critical, name)
@@ -188,6 +195,16 @@ def bifurcation(problem: Model, parameter: str, span: Any = None) -> Bifurcation
         for kind, point in trace.events
     ]
     notes = [*settings_notes(critical, assumed=True, varied=name), *system_notes(system)]
+    infected = infection_of(problem).infected
+    followed = tuple(problem.equations.states[infected[k]] for k in block or range(len(infected)))
+    if block is not None:
+        notes.append(f"R0 is here that of {listed(followed)}, the component that {name} moves.")
+        rivals = [r for own, r in next_generation(critical).components.items() if own != block]
+        if max(rivals, default=0.0) > 1:
+            notes.append(
+                f"Another component has R0 = {max(rivals):.6g} there, so the disease-free state is "
+                "unstable on both sides. The direction is that of this component alone."
+            )
     if further:
         notes.append(f"R0 is also 1 at {name} = {', '.join(f'{q:.6g}' for q in further[:5])}.")
     if not all(trace.finished for trace in traces):
@@ -195,7 +212,10 @@ def bifurcation(problem: Model, parameter: str, span: Any = None) -> Bifurcation
     direction = (
         "backward" if (found.a or _first_direction(continuation, first, found)) > 0 else "forward"
     )
-    if direction == "forward" and any((branch.r0 < 1 - 1e-7).any() for branch in branches):
+    if direction == "forward" and any(
+        ((branch.r0 < 1 - 1e-7) & (sum(branch[state] for state in followed) > 0)).any()
+        for branch in branches
+    ):
         notes.append("Although the direction is forward, endemic equilibria exist with R0 below 1.")
     if found.a == 0:
         notes.append("As a = 0, the direction is read from the branch itself.")
@@ -215,7 +235,46 @@ def bifurcation(problem: Model, parameter: str, span: Any = None) -> Bifurcation
         span,
         free,
         tuple(notes),
+        followed,
     )
+
+
+def _frozen_r0(block: tuple[int, ...] | None, problem: Problem) -> float:
+    """R0, or that of one component, with the rates as they are at the start."""
+    found = next_generation(assuming(problem))
+    return found.r0 if block is None else found.only(block).r0
+
+
+def _followed(
+    problem: Problem, name: str, value: float, span: tuple[float, float] | None
+) -> tuple[tuple[int, ...] | None, list[float]]:
+    """The component that the name takes through 1, or None if there is but one; and where.
+
+    Of several, it is one that then decides the stability of the disease-free state, if any does.
+    """
+
+    def components(at: float) -> dict[tuple[int, ...], float]:
+        with suppress(ModelError):
+            return next_generation(assuming(problem.with_values({name: at}))).components
+        return {}
+
+    # At 0 a rate of transmission takes its component away.
+    blocks = components(value or (float(np.mean(span)) if span else 1e-3))
+    if len(blocks) < 2:
+        return None, thresholds(problem, name, value, span, partial(_frozen_r0, None))
+    found, errors = [], []
+    for block in blocks:
+        try:
+            roots = thresholds(problem, name, value, span, partial(_frozen_r0, block))
+        except ModelError as error:
+            errors.append(error)
+            continue
+        if max(components(roots[0]).values(), default=1.0) < 1 + 1e-6:
+            return block, roots
+        found.append((block, roots))
+    if not found:
+        raise next((error for error in errors if not isinstance(error, NoEffect)), errors[0])
+    return found[0]
 
 
 def _checked(span: Any) -> tuple[float, float] | None:

@@ -20,7 +20,7 @@ from ocp.epidemic.stability.region import Population, populations, sample
 from ocp.epidemic.stability.roots import search
 from ocp.errors import check_count
 from ocp.model.features import refuse_features
-from ocp.model.infection.compartments import assuming
+from ocp.model.infection.compartments import assuming, infection_of
 from ocp.model.infection.next_generation import NextGeneration, next_generation, spectral_radius
 from ocp.model.problem import Problem
 from ocp.named import ByName, Named
@@ -240,7 +240,7 @@ def _returning(system: Autonomous, free: Array, y: Array) -> Condition:
             members = (law > 0) & (start > 0)
             start[members] *= law @ free / (law @ start)
         x[system.live] = start
-        end = system.follow(x, healthy=True)[-1, system.live]
+        end = system.follow(x, infection_of(system.problem).infected)[-1, system.live]
         if not np.allclose(end, free, rtol=1e-5, atol=1e-7 * free.max()):
             return Condition(statement, len(y), named(system.names, start))
     return Condition(statement, len(y), None)

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.model.entry import Entry
-from ocp.model.equations import Equations
+from ocp.model.infection.cohorts import copies_of_incidence, undelayed, with_lossless_stages
 from ocp.model.problem import Problem, from_tables
 from ocp.model.tables import Epidemic
 from ocp.named import Named
@@ -20,11 +20,14 @@ from ocp.numerics.inner_slopes import from_inside, inner_jacobian
 
 
 class Infection:
-    """The graph of a model with an `[epidemic]` table, with time frozen at the start.
+    """The graph of a model with an `[epidemic]` table, with time frozen and no delays.
 
     `infected`, `counters` and `others` are positions among the states. A counter is an uninfected
     state that acts on no rate, such as cumulative cases; it need never come to rest. `others` are
     the remaining uninfected states, and `given` those of them that `disease_free` sets.
+
+    `incidence` and `rest_in_time`, the rates of the uninfected states that are `changing`, keep the
+    time and the delays.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -41,23 +44,39 @@ class Infection:
             e.expression(terms[name].formula) if name in terms else ca.SX(0)
             for name in epidemic.infected
         )
+        entering, leaving = copies_of_incidence(e, self.infected, new)
+        self.incidence = new + entering - leaving
+        self.has_stages = not (entering.is_zero() and leaving.is_zero())
+        size, rates = len(self.infected), undelayed(e, e.f)
+        flows = column([undelayed(e, self.incidence), rates[self.infected]])
+        slopes = from_inside(ca.jacobian(flows, e.x[self.infected]), e.x)
+        gains, losses = slopes[:size, :], slopes[:size, :] - slopes[size:, :]
+        if not leaving.is_zero():
+            gains, losses = with_lossless_stages(e, self.infected, self.incidence, gains, losses)
         # (t, x, u, p) -> F and V, flattened by columns
-        z = e.x[self.infected]
-        slopes = from_inside(ca.jacobian(column([new, e.f[self.infected]]), z), e.x)
-        gains = slopes[: len(self.infected), :]
-        losses = gains - slopes[len(self.infected) :, :]
         self.matrices = e.batch(gains, losses)
+        new = undelayed(e, new + entering)
         self.f, self.new, self.F, self.V = ca.substitute(
-            [e.f, new, gains, losses], [e.t], [e.start]
+            [rates, new, gains, losses], [e.t], [e.start]
         )
 
-        self.given = {
-            e.states.index(name): ca.substitute(e.expression(entry.formula), e.t, e.start)
+        given = {
+            e.states.index(name): e.expression(entry.formula)
             for name, entry in epidemic.disease_free.items()
         }
-        self.counters = [i for i in counters(self.f, e.x, new) if i not in self.infected]
+        self.given = {i: ca.substitute(value, e.t, e.start) for i, value in given.items()}
+        self.counters = [i for i in counters(self.f, e.x, self.new) if i not in self.infected]
         apart = {*self.infected, *self.counters} - (set(self.given) - set(self.infected))
         self.others = [i for i in range(len(e.states)) if i not in apart]
+
+        # The same for a periodic model, in which a state may act only at some times, or by a jump.
+        jumps = {impulse.name: impulse.jump for impulse in e.impulses}
+        idle = set(counters(sum(jumps.values(), rates), e.x, new)) - set(given)
+        idle.update(self.infected)
+        self.changing = [i for i in range(len(e.states)) if i not in idle]
+        self.rest_in_time = column(
+            given[i] - e.x[i] if i in given else e.f[i] for i in self.changing
+        )
 
     def compiled(self, *outputs: ca.SX) -> Batch:
         """Expressions as a function of (x, u, p) at many points."""
@@ -109,14 +128,6 @@ class Infection:
     @cached_property
     def _slopes(self) -> Batch:
         return self.compiled(inner_jacobian(self.f, self.equations.x))
-
-
-def undelayed(equations: Equations, expressions: ca.SX) -> ca.SX:
-    """The expressions with the present value in the place of each delayed one."""
-    if not equations.delays:
-        return expressions
-    present = column(equations.scope[delay.name] for delay in equations.delays)
-    return ca.substitute(expressions, equations.delayed, present)
 
 
 def _reached(feeds: Array, start: Array) -> Array:

@@ -98,12 +98,8 @@ def disease_free(problem: Problem, controls: Array, inputs: Array) -> DiseaseFre
     """Return the initially infected to where infection draws from, and let the model settle."""
     infection, model = infection_of(problem), infection_free_of(problem)
     others, constants = infection.others, np.concatenate([controls, inputs])
-    initial = call(problem.equations.constants, inputs)[0]
-    state = initial.copy()
-    state[infection.infected] = 0.0
+    state, sources = healthy_start(problem, inputs)
     with np.errstate(all="ignore"):
-        sources = _sources(infection, initial, inputs)
-        state += initial[infection.infected] @ shares(sources, initial)
         if not others:
             return DiseaseFree(state, True, sources, 0.0)
         start = state.copy()
@@ -121,8 +117,18 @@ def disease_free(problem: Problem, controls: Array, inputs: Array) -> DiseaseFre
     if start[sources.any(axis=0)].any() and not state[others].any():
         rates = infection.flows([start], controls, inputs)[0][0]
         if not (rates[infection.counters] > 0).any():
-            raise _no_state(problem, "the population dies out")
+            raise no_state(problem, "the population dies out")
     return DiseaseFree(state, unique, sources, duration)
+
+
+def healthy_start(problem: Problem, inputs: Array) -> tuple[Array, Array]:
+    """The initial state with the infected returned to their sources, and those sources."""
+    infection, initial = infection_of(problem), call(problem.equations.constants, inputs)[0]
+    state = initial.copy()
+    state[infection.infected] = 0.0
+    with np.errstate(all="ignore"):
+        sources = _sources(infection, initial, inputs)
+        return state + initial[infection.infected] @ shares(sources, initial), sources
 
 
 def shares(sources: Array, initial: Array) -> Array:
@@ -177,7 +183,7 @@ def _settle(
     """The state that the infection-free model tends to, and a time by which it is there."""
     g, slopes = model.at(y, constants)
     if not (np.isfinite(g).all() and np.isfinite(slopes).all()):
-        raise _no_state(problem, "a rate is not finite")
+        raise no_state(problem, "a rate is not finite")
     if model.linear and is_regular(slopes) and np.linalg.eigvals(slopes).real.max() < 0:
         return y - np.linalg.solve(slopes, g), np.inf
     fastest = np.abs(np.linalg.eigvals(slopes)).max() or 1.0
@@ -198,10 +204,11 @@ def _settle(
             return y, elapsed
     name = problem.equations.states[infection_of(problem).others[int(np.argmax(change))]]
     grows = not np.abs(y).max() < 1e3 * size
-    raise _no_state(problem, f"{name} {'grows without bound' if grows else 'never comes to rest'}")
+    raise no_state(problem, f"{name} {'grows without bound' if grows else 'never comes to rest'}")
 
 
-def _no_state(problem: Problem, reason: str) -> ModelError:
+def no_state(problem: Problem, reason: str) -> ModelError:
+    """The error for a model with no disease-free state."""
     return problem.origin.error(
         ("epidemic",), f"there is no disease-free state: without infection {reason}. {_REMEDY}"
     )

@@ -6,14 +6,15 @@ those two by z at the disease-free state.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ocp.errors import ModelError
 from ocp.formatting import listed
-from ocp.model.features import refuse_features
-from ocp.model.infection.compartments import assuming, held_controls, infection_of
+from ocp.model.infection.compartments import held_controls, infection_of
 from ocp.model.infection.disease_free import DiseaseFree, disease_free, is_regular
 from ocp.model.problem import Problem
 from ocp.numerics.batch import Array, call
@@ -31,14 +32,34 @@ class NextGeneration:
     V: Array
     disease_free: DiseaseFree
 
+    @cached_property
+    def components(self) -> dict[tuple[int, ...], float]:
+        """The R0 of each irreducible block of infected states, the largest first."""
+        radii = {
+            own: float(spectral_radius(self.F[np.ix_(own, own)], self.V[np.ix_(own, own)]))
+            for own in components_of(self.F, self.V)
+        }
+        return dict(sorted(radii.items(), key=lambda pair: -pair[1]))
 
-def reproduction_number(problem: Problem) -> float:
-    """R0, with each control that is held constant at its value and every other at 0.
+    def only(self, block: Sequence[int]) -> NextGeneration:
+        """With no infections but those within one block."""
+        f = self.F * within(block, len(self.F))
+        return replace(self, r0=float(spectral_radius(f, self.V)), F=f)
 
-    Raises `ModelError` if the model has no `[epidemic]` table or fails an assumption of the method.
-    """
-    refuse_features(problem, "R0", "delays", "impulses")
-    return next_generation(assuming(problem)).r0
+
+def within(block: Sequence[int], size: int) -> Array:
+    """The matrix with 1 where both the row and the column are in the block."""
+    inside = np.isin(np.arange(size), block)
+    return np.outer(inside, inside).astype(float)
+
+
+def components_of(f: Array, v: Array) -> list[tuple[int, ...]]:
+    """The sets of states that all lead to one another, and in which infection passes on."""
+    from scipy.sparse.csgraph import connected_components
+
+    count, labels = connected_components((f != 0) | (v != 0), connection="strong")
+    blocks = sorted(tuple(np.flatnonzero(labels == k).tolist()) for k in range(count))
+    return [own for own in blocks if f[np.ix_(own, own)].any()]
 
 
 def next_generation(
@@ -54,8 +75,10 @@ def next_generation(
     f, v = (
         m.reshape(size, size).T for m in infection.matrices(start, free.state, controls, inputs)
     )
-    _check_state(problem, free.state, controls, inputs)
-    _check_matrices(problem, f, v)
+    rates, new = (values[0] for values in infection.flows([free.state], controls, inputs))
+    arriving = [max(rates[i], new[k], key=abs) for k, i in enumerate(infection.infected)]
+    check_state(problem, free.state, np.array(arriving), controls, inputs)
+    check_matrices(problem, f, v)
     between = ~np.eye(size, dtype=bool)
     v = np.where(between & (np.abs(v) <= _CANCELLED * np.abs(f)), 0.0, v)
     return NextGeneration(float(spectral_radius(f, v)), f, v, free)
@@ -66,7 +89,10 @@ def spectral_radius(f: Array, v: Array) -> Array:
     return np.asarray(np.abs(np.linalg.eigvals(np.linalg.solve(v, f))).max(axis=-1))
 
 
-def _check_state(problem: Problem, state: Array, controls: Array, inputs: Array) -> None:
+def check_state(
+    problem: Problem, state: Array, arrivals: Array, controls: Array, inputs: Array
+) -> None:
+    """Refuse a state that is not free of disease. `arrivals` are the rates of the infected."""
     infection, names = infection_of(problem), problem.equations.states
     for i in set(infection.given) & set(infection.infected):
         if not infection.given[i].is_zero():
@@ -81,9 +107,7 @@ def _check_state(problem: Problem, state: Array, controls: Array, inputs: Array)
             f"there is no disease-free state: without infection {names[state.argmin()]} settles "
             f"at {state.min():.4g}, below 0. Check the signs in its equation and its parameters.",
         )
-    rates, new = (values[0] for values in infection.flows([state], controls, inputs))
-    for k, i in enumerate(infection.infected):
-        arriving = max(rates[i], new[k], key=abs)
+    for i, arriving in zip(infection.infected, arrivals, strict=True):
         if abs(arriving) > 0:
             raise problem.origin.error(
                 ("dynamics", names[i]),
@@ -116,7 +140,8 @@ def _check_routes(problem: Problem, state: Array, controls: Array, inputs: Array
         )
 
 
-def _check_matrices(problem: Problem, f: Array, v: Array) -> None:
+def check_matrices(problem: Problem, f: Array, v: Array, emptying: bool = True) -> None:
+    """Refuse matrices with the wrong signs; and if `emptying`, a V that holds the infected."""
     names = [problem.equations.states[i] for i in infection_of(problem).infected]
     error = problem.origin.error
     broken = ~(np.isfinite(f) & np.isfinite(v)).all(axis=1)
@@ -142,7 +167,7 @@ def _check_matrices(problem: Problem, f: Array, v: Array) -> None:
             "empty. Make new_infections the same term as in [dynamics], and check its signs.",
         )
     rates, vectors = np.linalg.eig(v)
-    if rates.real.min() <= 0 or not is_regular(v):
+    if emptying and (rates.real.min() <= 0 or not is_regular(v)):
         name = names[np.abs(vectors[:, rates.real.argmin()]).argmax()]
         raise error(
             ("epidemic", "infected"),

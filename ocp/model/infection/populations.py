@@ -16,7 +16,8 @@ import numpy as np
 
 from ocp.model.groups.families import split_name
 from ocp.model.groups.values import briefly
-from ocp.model.infection.compartments import counters, undelayed
+from ocp.model.infection.cohorts import undelayed
+from ocp.model.infection.compartments import counters
 from ocp.model.problem import Problem
 from ocp.numerics.batch import Array, Batch, column
 from ocp.numerics.cache import built_once, stored
@@ -52,10 +53,11 @@ class Populations:
             [e.states.index(end) for end in (flow.source, flow.target) if end]
             for flow in problem.tables.flows
         ]
-        moves = [move for rows in self._changes for move in self._transfers(rows)]
+        self._flows = list(self._transfers(self._changes[0]))
+        moves = [*self._flows, *(m for rows in self._changes[1:] for m in self._transfers(rows))]
         self.members = connected(size, [*stated, *((i, j) for i, j, _ in moves)])
         # In mechanics, too, one state gains what another loses. Mass action marks an epidemic.
-        marked = self.infected.union(*stated, (i for i, _, contact in moves if contact))
+        marked = self.infected.union(*stated, (i for i, _, rate in moves if self._is_contact(rate)))
         self.compartments = sorted(i for own in self.members if marked & {*own} for i in own)
 
     def of(self, state: int) -> list[int]:
@@ -83,8 +85,22 @@ class Populations:
         totals = (-sum((value(t) for t in row if t.coefficient < 0), ca.SX(0)) for row in rates)
         return self._equations.batch(column(totals))
 
-    def _transfers(self, rows: list[list[Term]]) -> Iterator[tuple[int, int, bool]]:
-        """The source and the target of each flow, and whether its rate holds several states."""
+    def recounted(self, states: list[int]) -> ca.SX:
+        """What to add to the new infections of these states, if only they count as infected.
+
+        A flow into them from another infected state is then new, and one among them is not.
+        """
+        added = ca.SX.zeros(len(states))
+        for i, j, rate in self._flows:
+            if j in states and i in self.infected and (i in states) == (rate in self._new[j]):
+                added[states.index(j)] += (-1 if i in states else 1) * self._terms.value(rate)
+        return added
+
+    def _is_contact(self, rate: Term) -> bool:
+        return len(self._terms.variables_of([rate])) > 1
+
+    def _transfers(self, rows: list[list[Term]]) -> Iterator[tuple[int, int, Term]]:
+        """The source, the target and the rate of each flow."""
         holds = self._terms.holds
         losses: dict[tuple[int, ...], dict[tuple[int, tuple[int, ...]], float]] = {}
         for i, row in enumerate(rows):
@@ -95,7 +111,7 @@ class Populations:
         for j in sorted(range(len(rows)), key=lambda j: j in self.counters):
             for gain in (term for term in rows[j] if term.coefficient > 0):
                 states = tuple(f for f in gain.factors if holds[f])
-                contact = len(self._terms.variables_of([gain])) > 1
+                contact = self._is_contact(gain)
                 alike = losses.get(states, {})
                 for (i, factors), left in sorted(alike.items(), key=lambda kv: -len(kv[0][1])):
                     bite = not contact and i in self.infected and gain in self._new[j]
@@ -103,7 +119,7 @@ class Populations:
                         continue
                     if factors == gain.factors:
                         alike[i, factors] -= gain.coefficient
-                    yield i, j, contact
+                    yield i, j, gain
                     break
 
 

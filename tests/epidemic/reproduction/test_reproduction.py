@@ -123,8 +123,8 @@ def test_assume_switches_arrivals_off_for_r0_alone():
     assert [one.disease_free for one in ocp.equilibria(problem)] == [False]
 
 
-def test_a_seasonal_model_is_said_to_be_frozen():
-    assert "no threshold for a seasonal one" in repr(ocp.r0(sir("beta*(1 + cos(t)/4)*S*I")))
+def test_rates_that_change_without_repeating_are_said_to_be_frozen():
+    assert "no threshold for a seasonal one" in repr(ocp.r0(sir("beta*(1 + exp(-t)/4)*S*I")))
 
 
 def test_a_result_pickles():

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from ocp.epidemic.stability.bifurcation import Bifurcation
 from ocp.errors import ModelError, suggest
+from ocp.model.infection.populations import infected_hosts
 from ocp.present.figures import style
 
 _LOOKS: dict[bool, dict[str, Any]] = {
@@ -23,14 +24,14 @@ _MARKERS = {"fold": "o", "Hopf": "s", "branch point": "D", "corner": "^"}
 def draw(
     result: Bifurcation, axes: Any = None, name: str | None = None, against: str = "parameter"
 ) -> Figure:
-    """The state `name`, or else all the infected, against the parameter or against "r0"."""
+    """The state `name`, or else the infected hosts, against the parameter or against "r0"."""
     problem, known = result.problem, result.disease_free.states
-    assert problem.tables.epidemic is not None
     if against not in ("parameter", "r0"):
         raise ModelError(f"The diagram cannot be against {against!r}. Choose 'parameter' or 'r0'.")
     if name is not None and name not in known:
         raise ModelError(f"The branches have no state {name!r}. {suggest(str(name), known)}")
-    names, by_r0 = problem.tables.epidemic.infected if name is None else [name], against == "r0"
+    people = [state for state in result.component if state in infected_hosts(problem)]
+    names, by_r0 = people or result.component[:1] if name is None else [name], against == "r0"
 
     def height(states: Mapping[str, Any]) -> Any:
         return sum(states[n] for n in names)
@@ -48,7 +49,7 @@ def draw(
         ax.plot(place, height(turn.states), _MARKERS[turn.kind], color="black", ms=4, label=label)
     line: dict[str, Any] = {"color": style.GREY, "linewidth": 0.8, "linestyle": style.DASHES[3]}
     ax.axvline(1 if by_r0 else result.threshold, label="$R_0 = 1$", zorder=0, **line)
-    total = " + ".join(map(style.symbol, names)) if len(names) <= 5 else "All infected states"
+    total = " + ".join(map(style.symbol, names)) if len(names) <= 5 else "All infected hosts"
     ax.set_xlabel("$R_0$" if by_r0 else style.name_label(problem, result.parameter, 60))
     ax.set_ylabel(f"{total} at equilibrium")
     ax.set_title(f"{result.direction.capitalize()} bifurcation")
