@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -24,29 +23,6 @@ from ocp.files import same_file
 from ocp.fitting.writing import check_target
 from ocp.model.problem import Problem
 from ocp.results.blocks import Table
-
-Bounds = tuple[float | None, float | None]
-
-
-def _unknowns(items: Sequence[str]) -> dict[str, Bounds | None]:
-    """NAME, NAME=LOW:HIGH or NAME=[LOW,HIGH], parted by commas."""
-
-    def bound(text: str) -> float | None:
-        infinite = {"": None, "inf": math.inf, "-inf": -math.inf}
-        return infinite[text] if text in infinite else number(text, "--estimate")
-
-    found: dict[str, Bounds | None] = {}
-    for item in re.findall(r"(?:\[[^\[\]]*\]|[^,])+", ",".join(items)):
-        name, equals, bounds = (part.strip() for part in item.partition("="))
-        ends = [end.strip() for end in re.split("[:,]", bounds.strip("[]"))]
-        if equals and len(ends) != 2:
-            raise ModelError(
-                f"--estimate {item[:60]!r}: bounds are written NAME=LOW:HIGH. "
-                "A first value is given with --set."
-            )
-        if name or equals:
-            found[name] = (bound(ends[0]), bound(ends[1])) if equals else None
-    return found
 
 
 def _observed(items: Iterable[str]) -> dict[str, str]:
@@ -91,7 +67,8 @@ def _chosen(items: Iterable[str]) -> dict[str, list[str]]:
     metavar="P,P",
     multiple=True,
     required=True,
-    help="Parameters and initial values to estimate. Give bounds as P=LOW:HIGH.",
+    help="Parameters and initial values to estimate. Give bounds as P=LOW:HIGH, or a prior as "
+    '"P=lognormal(2.6, 0.2)".',
 )
 @click.option(
     "--observe",
@@ -110,6 +87,12 @@ def _chosen(items: Iterable[str]) -> dict[str, list[str]]:
 @click.option("--sd", metavar="[COLUMN=]X", multiple=True, help="A known standard deviation.")
 @click.option("--time", metavar="COLUMN", help="The column of times, if its name does not say.")
 @click.option("--origin", metavar="WHEN", help="The year, date or number of the model's start.")
+@click.option(
+    "--until",
+    metavar="WHEN",
+    help="Fit the rows up to this date or time, and test the forecast on the later ones. By "
+    "default, fit those up to the model's end.",
+)
 @click.option("--dates", metavar="ORDER", help="dmy, mdy or ymd, where the dates leave it open.")
 @click.option("--weeks", metavar="CALENDAR", help="iso or mmwr, where the weeks leave it open.")
 @click.option("--period", metavar="DT", help="The time that each total covers, in model units.")
@@ -158,7 +141,7 @@ def fit(
     result = ocp.fit(
         problem,
         data,
-        _unknowns(estimate),
+        estimate,
         formulas,
         loss=_by_column(loss, formulas, str),
         sd=_by_column(sd, formulas, lambda text: number(text, "--sd")),

@@ -75,6 +75,7 @@ class Times:
     meaning: str
     first_year: float | None = None
     notes: tuple[str, ...] = ()
+    origin: datetime | None = None  # the date of the start, if the table has dates
 
 
 def read_times(
@@ -369,7 +370,13 @@ def _from_dates(
         times([moment.until if moment else None for moment in moments]) if periods else None,
         (described or f"'{column}'") + f", in {unit}s, with {shown} at t = {start:g}",
         zero if unit == "year" else None,
+        origin=origin if isinstance(origin, datetime) else _in_year(origin),
     )
+
+
+def _in_year(year: float) -> datetime:
+    first, following = datetime(int(year), 1, 1), datetime(int(year) + 1, 1, 1)
+    return first + year % 1 * (following - first)
 
 
 def _count(moment: datetime, unit: str) -> float:

@@ -71,6 +71,44 @@ class Distribution:
                 values = stats.triang.ppf(share, (mode - low) / (high - low), low, high - low)
         return np.asarray(values)
 
+    @property
+    def support(self) -> tuple[float, float]:
+        """The least and the greatest value."""
+        if "low" in ARGUMENTS[self.kind]:
+            return self.arguments[0], self.arguments[-1]
+        return -math.inf if self.kind == "normal" else 0.0, 1.0 if self.kind == "beta" else math.inf
+
+    @property
+    def mode(self) -> float:
+        """A value of greatest density."""
+        law: Any = (self.kind, *self.arguments)
+        match law:
+            case ("lognormal", mean, sd):
+                return math.exp(mean - sd**2)
+            case ("beta", a, b):
+                return float((a - 1) / (a + b - 2) if min(a, b) > 1 else a > b)
+            case ("gamma", shape, scale):
+                return float(max(shape - 1, 0) * scale)
+        return self.arguments[self.kind == "triangular"]
+
+    def log_density(self, x: Array) -> tuple[Array, Array]:
+        """The logarithm of the density, less a constant, and its derivative, inside the support."""
+        law: Any = (self.kind, *self.arguments)
+        match law:
+            case ("normal", mean, sd):
+                return -(((x - mean) / sd) ** 2) / 2, (mean - x) / sd**2
+            case ("lognormal", mean, sd):
+                score = (np.log(x) - mean) / sd
+                return -(score**2) / 2 - np.log(x), -(score / sd + 1) / x
+            case ("beta", a, b):
+                return (a - 1) * np.log(x) + (b - 1) * np.log1p(-x), (a - 1) / x - (b - 1) / (1 - x)
+            case ("gamma", shape, scale):
+                return (shape - 1) * np.log(x) - x / scale, (shape - 1) / x - 1 / scale
+            case ("triangular", low, mode, high):
+                end = np.where(x < mode, low, high)
+                return np.log((x - end) / (mode - end)), 1 / (x - end)
+        return 0 * x, 0 * x
+
     def __str__(self) -> str:
         pairs = zip(ARGUMENTS[self.kind], self.arguments, strict=True)
         return f"{self.kind}({', '.join(f'{name}={value:.6g}' for name, value in pairs)})"
@@ -178,7 +216,7 @@ def read_distribution(text: str, problem: Problem) -> Distribution:
     kind = normal_name(call[1]).lower()
     if kind not in ARGUMENTS:
         raise FormulaError(f"there is no distribution '{kind[:40]}'. {suggest(kind, ARGUMENTS)}")
-    wanted, parts, given = ARGUMENTS[kind], _split(call[2]), {}
+    wanted, parts, given = ARGUMENTS[kind], split_at_commas(call[2]), {}
     for position, part in zip(wanted, parts, strict=False):
         named = re.fullmatch(r"\s*(\w+)\s*=(?!=)(.*)", part, re.DOTALL)
         given[named[1] if named else position] = named[2] if named else part
@@ -192,8 +230,8 @@ def read_distribution(text: str, problem: Problem) -> Distribution:
     return law
 
 
-def _split(text: str) -> list[str]:
-    """At the commas that stand outside all brackets."""
+def split_at_commas(text: str) -> list[str]:
+    """The parts between the commas that stand outside all brackets."""
     depth, cuts = 0, [-1]
     for mark in re.finditer(r"[][(){},]", text):
         depth += (mark[0] in "([{") - (mark[0] in ")]}")

@@ -35,10 +35,15 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Joint:
-    """A Gaussian copula. Each margin has its estimate as median and its interval as middle 95%."""
+    """The fit's `draws` from its posterior, by name. Their number is a power of 2.
+
+    Earlier releases stored none. A Gaussian copula then stands in, in which each margin has its
+    estimate as median and its interval as middle 95%.
+    """
 
     estimates: Mapping[str, Estimate]
     correlation: Array
+    draws: Mapping[str, Array] | None = None
 
     def __post_init__(self) -> None:
         loose = [name for name, e in self.estimates.items() if e.low is None or e.high is None]
@@ -53,6 +58,17 @@ class Joint:
         """The fitted names, in the order of the columns of `transform`."""
         return tuple(self.estimates)
 
+    @property
+    def cautions(self) -> list[str]:
+        """What a reader of any result from these draws must know."""
+        held = [name for name, e in self.estimates.items() if e.value in e.bounds]
+        if self.draws is not None or not held:
+            return []
+        return [
+            f"This fit holds no draws, and {', '.join(held)} lies on a bound, so many of the "
+            "samples do not fit the data. Fit again."
+        ]
+
     def transform(self, unit_samples: Array) -> Array:
         """Independent uniform numbers, (samples, names), as values of the fitted names."""
         from scipy.special import ndtri
@@ -60,11 +76,28 @@ class Joint:
         unit = np.asarray(unit_samples, dtype=float)
         if unit.ndim != 2 or unit.shape[1] != len(self.names):
             raise ModelError(f"The samples need one column for each of {', '.join(self.names)}.")
+        if self.draws is not None:
+            return _picked(np.column_stack([self.draws[name] for name in self.names]), unit)
         # Unlike Cholesky's root, this one treats all names alike and allows a singular matrix.
         spread, axes = np.linalg.eigh(self.correlation)
         root = (axes * np.sqrt(spread.clip(0))) @ axes.T
         scores = ndtri(unit.clip(1e-12, 1 - 1e-12)) @ root / NORMAL_95
         return np.column_stack(list(map(_margin, self.estimates.values(), scores.T)))
+
+
+def _picked(draws: Array, unit: Array) -> Array:
+    """The draw at each point of the unit cube, so that an even design stays even.
+
+    The draws are halved at the median of each name in turn, as in a k-d tree, and so is the cube.
+    """
+    cells, unit = np.zeros(len(unit), dtype=int), unit.clip(0, 1)
+    for level in range(len(draws).bit_length() - 1):
+        axis, groups = level % draws.shape[1], draws.reshape(2**level, -1, draws.shape[1])
+        order = groups[:, :, [axis]].argsort(axis=1, kind="stable")
+        draws = np.take_along_axis(groups, order, axis=1).reshape(draws.shape)
+        upper = unit[:, axis] >= 0.5
+        cells, unit[:, axis] = 2 * cells + upper, 2 * unit[:, axis] - upper
+    return np.asarray(draws[cells])
 
 
 def _margin(estimate: Estimate, score: Array) -> Array:
@@ -84,7 +117,7 @@ def load_joint(path: PathLike) -> Joint:
         data = json.loads(text)
         estimates = {name: _estimate(item) for name, item in data["estimates"].items()}
         rows = [[data["correlation"][a][b] for b in estimates] for a in estimates]
-        joint = Joint(estimates, np.array(rows, dtype=float))
+        joint = Joint(estimates, np.array(rows, dtype=float), _draws(data, estimates))
         matrix = joint.correlation
         symmetric = np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)
         if symmetric and np.linalg.eigvalsh(matrix)[0] > -1e-8:
@@ -95,6 +128,17 @@ def load_joint(path: PathLike) -> Joint:
         f"{file}: this is not the result of a fit, or it is damaged. "
         "Give the fit.json that `ocp fit --out DIR` writes."
     )
+
+
+def _draws(data: Mapping[str, Any], estimates: Mapping[str, Estimate]) -> dict[str, Array] | None:
+    if data.get("draws") is None:
+        return None
+    table = np.array([data["draws"][name] for name in estimates], dtype=float)
+    lower, upper = np.array([estimate.bounds for estimate in estimates.values()]).T
+    _, count = table.shape
+    if count.bit_count() != 1 or not ((lower <= table.T) & (upper >= table.T)).all():
+        raise ValueError("draws are missing, or out of bounds")
+    return dict(zip(estimates, table, strict=True))
 
 
 def _estimate(item: Mapping[str, Any]) -> Estimate:

@@ -15,6 +15,7 @@ from ocp.ensembles import summaries
 from ocp.ensembles.distributions import Independent, Inputs, nominal_values, read_inputs
 from ocp.ensembles.indices.choice import Indices
 from ocp.ensembles.indices.estimators import pick_and_freeze
+from ocp.ensembles.joint import Joint
 from ocp.ensembles.neighbours import Neighbours
 from ocp.ensembles.result import OUTPUTS, Uncertainty
 from ocp.ensembles.trials import (
@@ -364,4 +365,4 @@ def _input_warnings(
             "PRCC then shows what a value adds with the others held fixed, and is small for values "
             "that the data tie together, however much they matter."
         )
-    return found
+    return found + (inputs.cautions if isinstance(inputs, Joint) else [])

@@ -15,21 +15,25 @@ from ocp.datafiles.tables import folded
 from ocp.datafiles.time_columns import TimeOptions
 from ocp.datafiles.times import Axis
 from ocp.errors import ModelError, suggest
-from ocp.fitting.findings import read_estimates, residual_notes, setting_notes
-from ocp.fitting.intervals import Profiles, optimum_with_intervals
+from ocp.fitting.bands import Band, predictive_bands
+from ocp.fitting.checking import checked_optimum
+from ocp.fitting.findings import read_estimates, residual_notes, setting_notes, with_posterior
+from ocp.fitting.intervals import Profiles
 from ocp.fitting.noise import Counts, Noise, noise_of
 from ocp.fitting.observations import Observations, observations, open_columns
 from ocp.fitting.observer import Observer
+from ocp.fitting.posterior import DRAWS, draw_posterior
 from ocp.fitting.prediction import Predictor
-from ocp.fitting.result import Fit, Series
-from ocp.fitting.search import SAME, Likelihood, Optimum, search
-from ocp.fitting.unknowns import read_unknowns
+from ocp.fitting.result import Fit, HeldOut, Series
+from ocp.fitting.search import SAME, Likelihood
+from ocp.fitting.unknowns import Unknowns, read_unknowns
+from ocp.fitting.until import calendar_of
 from ocp.formulas.formula import Formula
 from ocp.model.entry import as_formula, read_quantity
 from ocp.model.origin import Origin
 from ocp.model.problem import Problem
 from ocp.named import Named
-from ocp.numerics.batch import Array
+from ocp.numerics.batch import Array, frozen
 from ocp.solution.storage import Model, as_stated
 from ocp.solution.today import as_lived
 
@@ -48,6 +52,7 @@ def fit(
     sd: float | Mapping[str, float] | None = None,
     time: str | None = None,
     origin: Any = None,
+    until: Any = None,
     dates: str | None = None,
     weeks: str | None = None,
     period: float | None = None,
@@ -61,19 +66,21 @@ def fit(
     starts: int = 8,
     seed: int = 0,
 ) -> Fit:
-    """Fit the model, with its controls off or held constant, by maximum likelihood.
+    """Fit the model, with its controls off or held constant, by maximum likelihood or with priors.
 
     Args:
         problem: The model. The search begins at its values.
         data: A path (CSV or xlsx), a DataFrame or a dict of columns.
         estimate: The parameters and the initial values to estimate; or a mapping from each to its
-            bounds, `(low, high)` or None.
+            bounds, `(low, high)`, to a prior such as `"lognormal(2.6, 0.2)"`, or to None.
         observe: A formula for each observed column, in which `integral(...)` is a total over each
             reporting interval; or one name, of both a column and a quantity of the model.
         loss: "least-squares", "log", "poisson" or "negative-binomial"; or one for each column.
         sd: A known standard deviation, for the first two losses; or one for each column.
         time: The column of times.
         origin: The year, date, week or number of the model's start.
+        until: The date or time of the last row to fit, by default the model's end. Later rows are
+            held out, to test the forecast.
         dates: "dmy", "mdy" or "ymd", where the table leaves it open.
         weeks: "iso" or "mmwr", where the table leaves it open.
         period: The length of the reporting interval of a total.
@@ -86,10 +93,10 @@ def fit(
         sheet: The sheet of a workbook.
         encoding: The code page of a file that is not Unicode.
         starts: How many starts: the model's values, and then random ones.
-        seed: The seed of the random starts.
+        seed: The seed of the random starts, and of the draws.
 
     Returns:
-        The estimates with their intervals, the residuals, and the fitted problem.
+        The estimates with their intervals, the residuals, the predictive bands, and the fitted problem.
 
     Raises:
         ModelError: The table cannot be read or is ambiguous, a name or a column is unknown, or
@@ -120,43 +127,50 @@ def fit(
         data, reporting, axis, options, where or {}, decimal=decimal, sheet=sheet, encoding=encoding
     )
     seen = {
-        name: observations(times, name, reporting[name], axis, losses[name])
+        name: observations(times, name, reporting[name], axis, losses[name], until, dates)
         for name, times in columns.items()
     }
     times = next(iter(columns.values()))
-    noises = [noise_of(losses[name], seen[name].values, sds.get(name)) for name in formulas]
-    _check_enough(dict(zip(formulas, noises, strict=True)), len(unknowns.names))
+    noises = [noise_of(losses[n], c.values[: c.fitted], sds.get(n)) for n, c in seen.items()]
+    _check_enough(dict(zip(formulas, noises, strict=True)), unknowns)
     observer = Observer(begun, unknowns.names, formulas, max(c.t[-1] for c in seen.values()))
-    predictor = _predictor(observer, [(column.begins, column.t) for column in seen.values()])
-    likelihood = Likelihood(unknowns, predictor, noises)
+    fitted = [(c.begins[: c.fitted], c.t[: c.fitted]) for c in seen.values()]
 
     with np.errstate(all="ignore"):
-        found = search(likelihood, starts, seed)
-        profiles, ends = optimum_with_intervals(likelihood, found)
+        likelihood = Likelihood(unknowns, _predictor(observer, fitted), noises)
+        found, profiles, ends = checked_optimum(likelihood, starts, seed)
+        likelihood, best, names = profiles.likelihood, profiles.best, unknowns.names
         estimates, confounded, notes = read_estimates(profiles, ends)
-        best, names = profiles.best, unknowns.names
-        share = 1 - profiles.fisher.rank / likelihood.rows[-1].stop
+        posterior = draw_posterior(profiles, ends, found, seed)
+        estimates, cautions = with_posterior(estimates, unknowns.priors, posterior)
+        every_row = _predictor(observer, [(c.begins, c.t) for c in seen.values()])
+        bands = predictive_bands(profiles, every_row, posterior, seed)
         series = Named(
-            (name, _series(profiles, i, formulas[name], losses[name], seen[name]))
+            (name, _series(profiles, i, formulas[name], losses[name], seen[name], bands[i]))
             for i, name in enumerate(formulas)
         )
-        correlation = profiles.fisher.correlation.tolist()
+        correlation = profiles.fisher.correlation
+        if posterior and unknowns.priors:
+            correlation = np.atleast_2d(np.corrcoef(posterior.values.T))
+    notes += cautions
+    share = 1 - profiles.fisher.rank / (likelihood.rows[-1].stop + len(unknowns.priors))
     for name, column in series.items():
         notes += seen[name].notes
         notes += residual_notes(name, column, share)
     notes += setting_notes(begun, observer, series)
-    value, loss_name = _loss(likelihood, best, list(series.values()))
+    cost = best.cost - unknowns.priors.cost(unknowns.values(best.z))
+    value, loss_name = _loss(cost, list(series.values()))
     return Fit(
         problem=problem.with_values({name: e.value for name, e in estimates.items()}),
         estimates=estimates,
         correlation=Named(
             (name, Named(zip(names, row, strict=True)))
-            for name, row in zip(names, correlation, strict=True)
+            for name, row in zip(names, correlation.tolist(), strict=True)
         ),
         confounded=confounded,
         loss=value,
         loss_name=loss_name,
-        log_likelihood=-best.cost,
+        log_likelihood=-cost,
         series=series,
         notes=(*notes, *times.notes, *times.table.notes),
         starts=starts,
@@ -164,6 +178,10 @@ def fit(
         source=times.table.source if isinstance(data, str | os.PathLike) else "a table",
         time=times.meaning,
         first_year=times.first_year,
+        calendar=calendar_of(times, axis),
+        priors=Named((names[i], str(law)) for i, law in unknowns.priors.laws.items()),
+        draws=Named(zip(names, frozen(posterior.values.T), strict=True)) if posterior else None,
+        effective_draws=round(min(posterior.effective, DRAWS)) if posterior else 0,
     )
 
 
@@ -254,9 +272,10 @@ def _read_losses(
     return losses, sds
 
 
-def _check_enough(noises: Mapping[str, Noise], unknowns: int) -> None:
+def _check_enough(noises: Mapping[str, Noise], estimated: Unknowns) -> None:
     """A column that can be matched exactly would seem to have no error at all."""
-    total = sum(len(noise.observed) for noise in noises.values())
+    unknowns = len(estimated.names)
+    total = sum(len(noise.observed) for noise in noises.values()) + len(estimated.priors)
     for name, noise in noises.items():
         count = len(noise.observed)
         if total < unknowns or (noise.estimates_dispersion and count <= unknowns):
@@ -276,26 +295,28 @@ def _predictor(observer: Observer, spans: Sequence[tuple[Array, Array]]) -> Pred
 
 
 def _series(
-    profiles: Profiles, index: int, formula: Formula, loss: str, seen: Observations
+    profiles: Profiles, index: int, formula: Formula, loss: str, seen: Observations, band: Band
 ) -> Series:
     likelihood, z = profiles.likelihood, profiles.best.z
     dispersion = profiles.best.dispersions[index]
     noise, mean = likelihood.columns(z)[index]
-    curve, total = (seen.t, mean), _is_total(formula)
+    curve, total = (band.t, band.predicted), _is_total(formula)
     observer, unknowns = likelihood.predictor.observer, likelihood.unknowns
     if not total:
         t = np.union1d(np.linspace(observer.start, seen.t[-1], 300).round(10), seen.t)
         dense = Predictor(observer, np.full(len(t), index), t, t)
-        curve = (t, dense(unknowns.values(z), unknowns.slope(z))[0])
+        curve = (t, dense.each(unknowns.values(z)[None])[0])
     counts = isinstance(noise, Counts)
-    standardised = (seen.values - mean) / noise.deviation(mean, dispersion)
+    standardised = (noise.observed - mean) / noise.deviation(mean, dispersion)
+    fitted, held = slice(seen.fitted), slice(seen.fitted, None)
+    covered = ((band.low <= seen.values) & (seen.values <= band.high))[held]
     return Series(
         formula=str(formula),
         loss=loss,
-        labels=seen.labels,
-        begins=seen.begins if total else None,
-        t=seen.t,
-        observed=seen.values,
+        labels=seen.labels[fitted],
+        begins=seen.begins[fitted] if total else None,
+        t=seen.t[fitted],
+        observed=noise.observed,
         predicted=mean,
         standardised=standardised if counts else noise.residuals(mean, dispersion)[0],
         sd=None if counts else dispersion,
@@ -304,11 +325,22 @@ def _series(
         missing=seen.missing,
         early=seen.early,
         curve=curve,
+        late=seen.late,
+        band=band,
+        held_out=HeldOut(
+            rows=len(covered),
+            covered=int(covered.sum()),
+            labels=seen.labels[held],
+            begins=seen.begins[held] if total else None,
+            t=seen.t[held],
+            observed=seen.values[held],
+            predicted=band.predicted[held],
+        ),
     )
 
 
-def _loss(likelihood: Likelihood, best: Optimum, series: Sequence[Series]) -> tuple[float, str]:
+def _loss(cost: float, series: Sequence[Series]) -> tuple[float, str]:
     if len(series) > 1 or series[0].sd is None:
-        return best.cost, "negative log-likelihood"
-    r = likelihood.residuals(best.z, (1.0,))[0]
+        return cost, "negative log-likelihood"
+    r = series[0].standardised * series[0].sd
     return float(r @ r), "sum of squares" + " of the logarithms" * (series[0].loss == "log")

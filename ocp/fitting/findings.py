@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import bdtr, chdtrc
 
 from ocp.ensembles.joint import Estimate
 from ocp.fitting.intervals import Profiles
 from ocp.fitting.noise import MOST_SIZE
 from ocp.fitting.observer import Observer
+from ocp.fitting.posterior import Posterior
+from ocp.fitting.priors import Priors
 from ocp.fitting.result import Series
 from ocp.formatting import listed
 from ocp.model.problem import Problem
@@ -21,6 +24,7 @@ from ocp.numerics.batch import Array
 _CORRELATED = 0.95  # a correlation past which an open interval is put down to the pair
 _RIDGE = 0.99  # and past which two intervals that are closed, but very wide, are
 _WIDE = 0.9  # of its larger end: an interval that spans a factor of 10, or more
+_UNMOVED = 0.1  # of a prior's 95% interval: ends that move less have learnt little
 _EXACT = 1e-6  # of the largest value: residuals below this are the integrator's
 # Scatter is named once it is this many times what the law allows, and this unlikely by chance.
 _OVERDISPERSED, _LEVEL = 1.3, 0.01
@@ -49,7 +53,7 @@ def read_estimates(
     # These have only their bounds, or less, for an interval.
     closed = np.isfinite(ends) & (ends != np.column_stack([likelihood.lower, likelihood.upper]))
     unbounded = {i for i in range(len(z)) if np.isnan(limits[i]).any() or not closed[i].any()}
-    unbounded -= fisher.undetermined
+    unbounded -= fisher.undetermined | set(likelihood.priors.laws)
     for i in sorted(unbounded):
         tied = np.flatnonzero(np.abs(fisher.correlation[i]) > _CORRELATED).tolist()
         if len(tied) > 1 and not any(i in group for group in groups):
@@ -62,6 +66,7 @@ def read_estimates(
             "different values fit about as well. Estimate fewer names, or observe more."
         )
     wide = np.ptp(limits, axis=1) > _WIDE * np.abs(limits).max(axis=1)
+    wide[likelihood.priors.index] = False
     for i in np.flatnonzero(wide).tolist():
         tied = np.flatnonzero(wide & (np.abs(fisher.correlation[i]) > _RIDGE)).tolist()
         if len(tied) > 1 and not any(i in group for group in groups):
@@ -78,7 +83,7 @@ def read_estimates(
     for i in set(range(len(z))) - fisher.undetermined - unbounded:
         if z[i] in (likelihood.lower[i], likelihood.upper[i]):
             remarks[i] = "at its bound"
-        elif not closed[i].all():
+        elif not (closed[i].all() or likelihood.priors):
             remarks[i] = "the interval ends at a bound"
     if profiles.multimodal:
         split = listed(names[i] for i in sorted(profiles.multimodal))
@@ -93,6 +98,38 @@ def read_estimates(
         for name, value, (low, high), bound, remark in rows
     )
     return estimates, tuple(tuple(names[i] for i in group) for group in groups), notes
+
+
+def with_posterior(
+    estimates: Named[Estimate], priors: Priors, posterior: Posterior | None
+) -> tuple[Named[Estimate], list[str]]:
+    """With priors, the intervals are those of the draws, stretched to a mode that lies outside."""
+    if posterior is None:
+        note = "There are no draws from the posterior, so the intervals are those of its profile."
+        return estimates, [note + " Give a prior to each name that has none."] * bool(priors)
+    notes, found = [], dict(estimates)
+    doubted = "The draws, the band and the intervals" if priors else "The draws and the band"
+    if posterior.approximate:
+        notes.append(f"{doubted} come from the linearised model, and so are approximate.")
+    if posterior.rough:
+        notes.append(
+            f"{doubted} are rough, and may be too narrow: parts of the posterior were hard to "
+            "reach. Estimate fewer names, or give narrower priors."
+        )
+    for i, (name, e) in enumerate(estimates.items() if priors else ()):
+        low, high = posterior.intervals[i].tolist()
+        found[name] = replace(e, low=min(low, e.value), high=max(high, e.value))
+        if (law := priors.laws.get(i)) is None:
+            continue
+        lower, upper = law.quantile(np.array([0.025, 0.975]))
+        if high < lower or low > upper:
+            notes.append(
+                f"The data pull {name} to {e.value:.4g}, far from its prior, which has 95% between "
+                f"{lower:.4g} and {upper:.4g}. One of the prior, the data and the model is wrong."
+            )
+        elif max(abs(low - lower), abs(high - upper)) < _UNMOVED * (upper - lower):
+            found[name] = replace(found[name], note="the data add little to the prior")
+    return Named(found), notes
 
 
 def _or_none(number: float) -> float | None:
@@ -159,8 +196,20 @@ def setting_notes(problem: Problem, observer: Observer, series: Mapping[str, Ser
     for name, column in series.items():
         if column.t[-1] > end + 1e-9 * abs(end):
             notes.append(
-                f"'{name}' goes on to t = {column.t[-1]:g}, past the model's end at {end:g}. "
-                "All of it was fitted; the fitted model keeps its end."
+                f"'{name}' was fitted up to {column.labels[-1]}, past the model's end. "
+                "The fitted model keeps its end."
+            )
+        if column.late:
+            notes.append(
+                f"'{name}' goes on past the model's end, {problem.tables.time.when(end)}, and "
+                f"{column.late} of its rows were left out. To use them, set a later end, or give "
+                "a later --until."
+            )
+        held = column.held_out
+        if held.rows and bdtr(held.covered, held.rows, 0.95) < _LEVEL:
+            notes.append(
+                f"The 95% band covers only {held.covered} of the {held.rows} held-out rows of "
+                f"'{name}'. Trust the forecast less than the band suggests."
             )
         if repeats := len(column.t) - len(np.unique(column.t)):
             notes.append(

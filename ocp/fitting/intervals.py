@@ -71,6 +71,7 @@ def information(likelihood: Likelihood, best: Optimum) -> Information:
         for rows in likelihood.rows
     ]
     insensitive = ~np.any(moves, axis=0)
+    insensitive[likelihood.priors.index] = False
     lengths = np.where(insensitive, np.inf, np.linalg.norm(weighted, axis=0))
     _, singular, directions = np.linalg.svd(weighted / lengths, full_matrices=False)
     seen = singular > noise

@@ -11,16 +11,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from scipy.special import betaln, gammaln, xlog1py, xlogy
+from scipy.special import betaln, gammaincinv, gammaln, ndtri, xlog1py, xlogy
 
 from ocp.numerics.batch import Array
 from ocp.numerics.ode import SMALLEST
 
 _RESOLUTION = 1e-9  # no scatter is believed below the integrator's error
 _LEAST_MEAN = 1e-9  # a count's mean may round to 0 or below once an epidemic is over
+_ROOT_TWO_PI = math.sqrt(2 * math.pi)
+_LARGEST_MEAN = 1e18  # that NumPy draws a count for
 _LEAST_SIZE = 1e-3  # at which nearly every count is 0
 MOST_SIZE = 1e8  # of the negative binomial, which is then Poisson's law
 
@@ -31,6 +34,8 @@ class Normal:
 
     observed: Array
     known: float | None = None
+    positive: ClassVar[bool] = False  # whether a prediction must be
+    coordinate_range: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
 
     @property
     def estimates_dispersion(self) -> bool:
@@ -64,12 +69,30 @@ class Normal:
 
     def cost(self, mean: Array, dispersion: float) -> float:
         """The negative log-likelihood."""
-        squares = np.sum(self.residuals(mean, dispersion)[0] ** 2)
-        return float(squares / 2 + len(mean) * math.log(dispersion * math.sqrt(2 * math.pi)))
+        return float(self.costs(mean, dispersion))
+
+    def costs(self, means: Array, dispersions: Any) -> Array:
+        """The same for many predictions, (runs, rows), with their dispersions, (runs, 1)."""
+        squares = ((self.observed - means) / dispersions) ** 2
+        return np.asarray(np.sum(squares / 2 + np.log(dispersions * _ROOT_TWO_PI), axis=-1))
+
+    def coordinate(self, mean: Array, dispersion: float) -> tuple[float, float]:
+        """The dispersion on the scale where its prior is flat, and its standard error there."""
+        return math.log(dispersion), 1 / math.sqrt(2 * len(mean))
+
+    def dispersion_at(self, coordinates: Array) -> Array:
+        """The inverse of `coordinate`."""
+        return np.asarray(np.exp(coordinates))
+
+    def scatter(self, means: Array, dispersions: Array, random: np.random.Generator) -> Array:
+        """New observations round predictions, (runs, rows), with their dispersions, (runs, 1)."""
+        return np.asarray(means + dispersions * ndtri(_even_shares(len(means), random)))
 
 
 class LogNormal(Normal):
     """Least squares of the logarithms."""
+
+    positive = True
 
     def first_dispersion(self) -> float:
         return self.known or 1.0
@@ -81,8 +104,13 @@ class LogNormal(Normal):
     def deviation(self, mean: Array, dispersion: float) -> Array:
         return np.asarray(dispersion * np.where(mean > SMALLEST, mean, self.observed))
 
-    def cost(self, mean: Array, dispersion: float) -> float:
-        return super().cost(mean, dispersion) + float(np.log(self.observed).sum())
+    def costs(self, means: Array, dispersions: Any) -> Array:
+        logs = Normal(np.log(self.observed))
+        costs = logs.costs(np.log(np.maximum(means, SMALLEST)), dispersions)
+        return np.asarray(costs + logs.observed.sum())
+
+    def scatter(self, means: Array, dispersions: Array, random: np.random.Generator) -> Array:
+        return np.asarray(means * np.exp(super().scatter(0 * dispersions, dispersions, random)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +119,8 @@ class Counts:
 
     observed: Array
     estimates_dispersion: bool
+    positive: ClassVar[bool] = True
+    coordinate_range: ClassVar[tuple[float, float]] = (MOST_SIZE**-0.5, _LEAST_SIZE**-0.5)
 
     def first_dispersion(self) -> float:
         """A size that needs no prediction."""
@@ -136,13 +166,39 @@ class Counts:
 
     def cost(self, mean: Array, dispersion: float) -> float:
         """The negative log-likelihood."""
-        y, mu = self.observed, np.maximum(mean, _LEAST_MEAN)
-        if math.isinf(dispersion):
-            return float(np.sum(mu - xlogy(y, mu) + gammaln(y + 1)))
-        ways = -betaln(y + 1, dispersion) - np.log(y + dispersion)
-        return float(
-            np.sum(dispersion * np.log1p(mu / dispersion) + y * np.log1p(dispersion / mu) - ways)
+        return float(self.costs(mean, dispersion))
+
+    def costs(self, means: Array, dispersions: Any) -> Array:
+        """The same for many predictions, (runs, rows), with their sizes, (runs, 1)."""
+        y, mu, size = self.observed, np.maximum(means, _LEAST_MEAN), dispersions
+        if not self.estimates_dispersion:
+            return np.asarray(np.sum(mu - y * np.log(mu) + gammaln(y + 1), axis=-1))
+        ways = -betaln(y + 1, size) - np.log(y + size)
+        return np.asarray(
+            np.sum(size * np.log1p(mu / size) + y * np.log1p(size / mu) - ways, axis=-1)
         )
+
+    def coordinate(self, mean: Array, dispersion: float) -> tuple[float, float]:
+        """1/√size, in which the prior is flat, and its standard error."""
+        error = math.sqrt(2) / float(np.linalg.norm(self.variance_slope(mean, dispersion)))
+        at = dispersion**-0.5
+        return at, min(math.sqrt(at**2 + error) - at, self.coordinate_range[1])
+
+    def dispersion_at(self, coordinates: Array) -> Array:
+        """The inverse of `coordinate`."""
+        return np.asarray(coordinates**-2)
+
+    def scatter(self, means: Array, dispersions: Array, random: np.random.Generator) -> Array:
+        """New counts round predictions, (runs, rows), with their sizes, (runs, 1)."""
+        if self.estimates_dispersion:
+            means = means * gammaincinv(dispersions, _even_shares(len(means), random)) / dispersions
+        counts = random.poisson(np.nan_to_num(means).clip(0, _LARGEST_MEAN))
+        return np.where(np.isnan(means), np.nan, counts)
+
+
+def _even_shares(runs: int, random: np.random.Generator) -> Array:
+    """(runs, 1), evenly from 0 to 1 in random order. All rows share them, so a band is smooth."""
+    return np.asarray((random.permutation(runs)[:, None] + 0.5) / runs)
 
 
 Noise = Normal | Counts

@@ -15,6 +15,7 @@ from ocp.datafiles.time_names import TIME_NAMES
 from ocp.datafiles.times import Axis, Times, read_times
 from ocp.datafiles.wide import LABELS, one_row_a_time, periods_across
 from ocp.errors import ModelError
+from ocp.fitting.until import split_rows
 from ocp.numerics.batch import Array
 
 MAX_ROWS = 20_000
@@ -24,15 +25,18 @@ MAX_ROWS = 20_000
 class Observations:
     """One column, in order of time. A total runs from `begins` to `t`; otherwise the two agree.
 
-    `missing` and `early` count the rows left out: for an empty cell, or as before the start.
+    The first `fitted` rows are fitted, and the rest held out. `missing`, `early` and `late` count
+    the rows left out: for an empty cell, as before the start, or as after the end.
     """
 
     labels: tuple[str, ...]
     begins: Array
     t: Array
     values: Array
+    fitted: int
     missing: int
     early: int
+    late: int
     notes: tuple[str, ...]
 
 
@@ -75,13 +79,21 @@ def _check_size(source: str, rows: int) -> None:
         )
 
 
-def observations(times: Times, column: str, how: Reporting, axis: Axis, loss: str) -> Observations:
-    """The reports of a column from the model's start on."""
+def observations(
+    times: Times, column: str, how: Reporting, axis: Axis, loss: str, until: Any, order: str | None
+) -> Observations:
+    """The reports of a column from the model's start on. For the last two, see `split_rows`."""
     start, rounding = axis.start, 1e-9 * (axis.end - axis.start)
     reports = read_reports(times, column, how, start)
     early = reports.begins < start - rounding
-    used = reports.take(~early)
-    if early.all() or used.begins[0] > axis.end:
+    fitted, held = (mask & ~early for mask in split_rows(reports, times, axis, until, order))
+    if until is not None and not (early.all() or fitted.any()):
+        first = times.labels[reports.rows[early.argmin()]]
+        raise ModelError(
+            f"--until {until} leaves nothing of '{column}' to fit: it begins at {first}. "
+            "Give a later time."
+        )
+    if not fitted.any():
         side = "before its start" if early.all() else "after its end"
         raise ModelError(
             f"{times.table.source}, column '{column}': the model runs from t = {start:g} to "
@@ -89,7 +101,9 @@ def observations(times: Times, column: str, how: Reporting, axis: Axis, loss: st
             f"{reports.ends.max():g}). "
             "Say with --origin which time in the table is the model's start."
         )
-    _check_values(times, column, used, how, loss)
+    _check_values(times, column, reports.take(fitted), how, loss)
+    used = reports.take(np.append(np.flatnonzero(fitted), np.flatnonzero(held)))
+    late = int(np.sum(~(early | fitted | held)))
     for i in np.flatnonzero(early & (reports.ends > start + rounding))[:1]:
         used = used.noting(
             f"The total of '{column}' for {times.labels[reports.rows[i]]} covers t = "
@@ -101,8 +115,10 @@ def observations(times: Times, column: str, how: Reporting, axis: Axis, loss: st
         used.begins.clip(start),
         used.ends.clip(start),
         used.values,
+        int(fitted.sum()),
         used.missing,
         int(early.sum()),
+        late,
         used.notes,
     )
 

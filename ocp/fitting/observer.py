@@ -47,7 +47,6 @@ class Observer:
 
     Attributes:
         needs_simulation: Whether only `simulate` can run the model.
-        exact: Whether the sensitivity equations hold.
     """
 
     def __init__(
@@ -84,8 +83,12 @@ class Observer:
         # The graph holds each occurrence of an impulse, so it cannot follow a change in how many.
         self.needs_simulation = bool(e.impulses) and not e.pinned.keys().isdisjoint(names)
         # The sensitivities would need the time at which a state crosses a threshold.
-        thresholds = used(self.uncontrolled(column(e.jumps)), self.state_symbols).any()
-        self.exact = not (self.needs_simulation or thresholds)
+        self._thresholds = used(self.uncontrolled(column(e.jumps)), self.state_symbols).any()
+
+    @property
+    def exact(self) -> bool:
+        """Whether the sensitivity equations hold."""
+        return not (self.needs_simulation or self._thresholds)
 
     @property
     def state_symbols(self) -> ca.SX:

@@ -24,7 +24,7 @@ TOLERANCE = 1e-9  # of each step
 _STEP = 1e-4  # of the central differences, relative
 _NUDGE = 1e-5  # of the unknowns, relative, to part two events that coincide
 _AT_ONCE = 300_000  # numbers in the table of one group of runs, which so stays in the cache
-_SIMULATION = 10**7  # operations that take about as long as a call of `simulate`
+_SIMULATION = 2 * 10**7  # operations that take about as long as a call of `simulate`
 
 
 class Predictor:
@@ -63,6 +63,7 @@ class Predictor:
     def each(self, values: Array, tol: float = TOLERANCE) -> Array:
         """The predictions, (runs, rows), for each row of `values`."""
         if self.observer.needs_simulation:
+            self.work = _SIMULATION
             return np.array([self.simulated(row) for row in values])
         size = max(len(self.times), 200) * self.observer.y.numel()
         tables = []

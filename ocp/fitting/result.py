@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 import os
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ocp.ensembles.joint import Estimate, Joint
 from ocp.files import PathLike, write_text
+from ocp.fitting.bands import Band
+from ocp.model.calendar import Calendar
 from ocp.model.problem import Problem
 from ocp.named import ByName, Named
 from ocp.numerics.batch import Array
@@ -22,13 +24,27 @@ _HEADER = ("column", "time", "t", "observed", "predicted", "residual", "standard
 
 
 @dataclass(frozen=True, eq=False)
+class HeldOut:
+    """The `rows` after `until`, of which the band `covered` so many. The rest is as in `Series`."""
+
+    rows: int
+    covered: int
+    labels: tuple[str, ...]
+    begins: Array | None
+    t: Array
+    observed: Array
+    predicted: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Series:
     """One observed column against the fitted model, in order of time.
 
     `labels` are the times as the table has them. A total covers `begins` to `t`; otherwise
     `begins` is None. `standardised` residuals are in standard deviations. `sd` belongs to the two
     least-squares losses, and `size` to the negative binomial, whose variance is mean + mean²/size.
-    `missing` and `early` count the rows left out. `curve` is (times, predictions), for drawing.
+    `missing`, `early` and `late` count the rows left out. `curve` is (times, predictions), for
+    drawing. `band` is the 95% predictive band, over the fitted rows and the `held_out` ones.
     """
 
     formula: str
@@ -45,9 +61,13 @@ class Series:
     missing: int
     early: int
     curve: tuple[Array, Array]
+    late: int
+    band: Band
+    held_out: HeldOut
 
     def __post_init__(self) -> None:
-        for item in (*(getattr(self, field.name) for field in fields(self)), *self.curve):
+        parts = (item for part in (self, self.band, self.held_out) for item in vars(part).values())
+        for item in (*parts, *self.curve):
             if isinstance(item, np.ndarray):
                 item.flags.writeable = False
 
@@ -76,12 +96,12 @@ class Fit(Result, ByName):
 
     Attributes:
         problem: The model with the fitted values.
-        estimates: Each value, with its 95% interval.
+        estimates: Each value, with its 95% interval; with priors, those of the posterior.
         correlation: That of each pair of estimates.
         confounded: The groups of names that the data cannot tell apart.
         loss: The quantity that was minimised.
         loss_name: Which quantity that is, in words.
-        log_likelihood: The logarithm of the greatest likelihood.
+        log_likelihood: The logarithm of the likelihood at the estimates.
         series: Each observed column against the fitted model.
         notes: Every caution.
         starts: How many starts were made.
@@ -89,6 +109,10 @@ class Fit(Result, ByName):
         source: The file of the data, or "a table".
         time: How the table's times were read, in words.
         first_year: The calendar year of the model's start, or None if it has none.
+        calendar: The dates of the times since the model's start, or None if there are none.
+        priors: The prior of each name that has one.
+        draws: Draws from the posterior, by name; None if an estimate has no interval.
+        effective_draws: How many independent draws they are worth.
 
     Examples:
         >>> decay = ocp.Problem(
@@ -115,6 +139,10 @@ class Fit(Result, ByName):
     source: str
     time: str
     first_year: float | None
+    calendar: Calendar | None
+    priors: Named[str]
+    draws: Named[Array] | None
+    effective_draws: int
 
     def __getitem__(self, name: str) -> Estimate:
         return self.estimates[name]
@@ -145,7 +173,7 @@ class Fit(Result, ByName):
             ModelError: The columns are not as many as the names, or an interval has no end.
         """
         matrix = np.array([list(row.values()) for row in self.correlation.values()])
-        return Joint(self.estimates, matrix).transform(unit_samples)
+        return Joint(self.estimates, matrix, self.draws).transform(unit_samples)
 
     def write(self, path: PathLike, overwrite: bool = False) -> None:
         """Save the fitted model, with the comments of the file that it came from.
@@ -185,28 +213,36 @@ class Fit(Result, ByName):
             ("Starts", f"{self.reached} of {self.starts} reached this optimum"),
         ]
         rows = [(name, e.value, e.low, e.high, e.note) for name, e in self.estimates.items()]
+        estimates = Table(("Name", "estimate", "95% from", "to", ""), rows)
+        if self.priors:
+            laws = [(*row[:-1], self.priors.get(row[0], "flat"), row[-1]) for row in rows]
+            estimates = Table(("Name", "posterior mode", "95% from", "to", "prior", ""), laws)
         return [
             *heading(self.problem),
             Table((), facts),
-            Table(("Name", "estimate", "95% from", "to", ""), rows),
+            estimates,
             _correlations(self),
             *(_account(name, series) for name, series in self.series.items()),
             *self.notes,
         ]
 
     def _data(self) -> dict[str, Any]:
-        """`ocp.ensembles.joint.load_joint` reads the estimates and the correlation."""
+        """`ocp.ensembles.joint.load_joint` reads the estimates, the correlation and the draws."""
         own = ["estimates", "loss", "loss_name", "log_likelihood", "correlation", "confounded"]
-        own += ["notes", "starts", "reached", "time"]
+        own += ["notes", "starts", "reached", "time", "priors", "effective_draws"]
         keys = ["formula", "loss", "sd", "size", "rmse", "r_squared", "missing", "early", "labels"]
         keys += ["begins", "t", "observed", "predicted", "residuals", "standardised"]
+        keys += ["late", "band", "held_out"]
         series = {name: {k: getattr(s, k) for k in keys} for name, s in self.series.items()}
-        return {"status": "fitted", **self._fields(*own), "series": series}
+        origin = self.calendar and self.calendar.exact_text(0)
+        found = {"origin": origin, "series": series, "draws": self.draws}
+        return {"status": "fitted", **self._fields(*own), **found}
 
 
 def _account(name: str, series: Series) -> Table:
     skipped = [f"{series.missing} missing"] * bool(series.missing)
     skipped += [f"{series.early} before the model's start"] * bool(series.early)
+    skipped += [f"{series.late} after the model's end"] * bool(series.late)
     rows = f"{len(series.t)}, from {series.labels[0]} to {series.labels[-1]}"
     spread = ""
     if series.sd is not None:
@@ -221,6 +257,9 @@ def _account(name: str, series: Series) -> Table:
         ("Loss", series.loss + spread),
         ("Residuals", quality),
     ]
+    if (held := series.held_out).rows:
+        rows = f"{held.rows}, from {held.labels[0]} to {held.labels[-1]}"
+        facts.append(("Held out", f"{rows}; the 95% band covers {held.covered}"))
     if series.begins is not None:
         span = f"t = {series.begins[0]:.6g} to {series.t[0]:.6g}"
         facts.insert(1, ("Totals", f"the row for {series.labels[0]} covers {span}"))

@@ -28,7 +28,7 @@ _FARTHEST = 60.0  # in z: 26 decades, past which values overflow the model
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """`cost` is the negative log-likelihood."""
+    """`cost` is the negative log-likelihood, plus the cost of the priors."""
 
     z: Array
     dispersions: Dispersions
@@ -39,7 +39,7 @@ class Optimum:
 class Likelihood:
     """The data's likelihood as a function of z. The columns' rows stand one after another.
 
-    `tol` is that of the integration.
+    Each prior adds a row after those. `tol` is that of the integration.
     """
 
     def __init__(
@@ -51,6 +51,7 @@ class Likelihood:
     ) -> None:
         self.unknowns, self.predictor, self.noises, self.tol = unknowns, predictor, noises, tol
         self.lower, self.upper = unknowns.z(unknowns.lower), unknowns.z(unknowns.upper)
+        self.priors = unknowns.priors
         edges = np.cumsum([0, *(len(noise.observed) for noise in noises)])
         self.rows = list(map(slice, edges[:-1], edges[1:]))
 
@@ -74,6 +75,10 @@ class Likelihood:
         parts = [n.residuals(m, s) for (n, m), s in zip(self.columns(z), dispersions, strict=True)]
         r, scales = map(np.concatenate, zip(*parts, strict=True))
         jacobian = -self.predict(z)[1] / scales[:, None]
+        if self.priors:
+            own, derivatives = self.priors.residuals(self.unknowns.values(z))
+            r = np.append(r, own)
+            jacobian = np.vstack([jacobian, derivatives * self.unknowns.slope(z)])
         return r if np.isfinite(r @ r + np.sum(jacobian**2)) else r * np.nan, jacobian
 
     def standardised(self, z: Array, dispersions: Dispersions) -> tuple[Array, Array]:
@@ -81,16 +86,19 @@ class Likelihood:
         pairs = zip(self.columns(z), dispersions, strict=True)
         deviations = np.concatenate([n.deviation(m, s) for (n, m), s in pairs])
         mean, slopes = self.predict(z)
-        return mean / deviations, slopes / deviations[:, None]
+        known = self.priors.information(self.unknowns.values(z)) * self.unknowns.slope(z)
+        mean = np.append(mean / deviations, np.zeros(len(known)))
+        return mean, np.vstack([slopes / deviations[:, None], known])
 
     def descend(
-        self, z: Array, dispersions: Dispersions, tol: float, held: int | None = None
+        self, z: Array, dispersions: Dispersions, tol: float, held: int | Array | None = None
     ) -> tuple[Array, float, bool]:
         """A local minimum of the sum of squares, the sum, and whether the search converged.
 
-        The coordinate `held` does not move. The sum is infinite if the model fails at `z`.
+        The coordinates `held` do not move. The sum is infinite if the model fails at `z`.
         """
-        free = np.arange(len(z)) != held
+        free = np.ones(len(z), dtype=bool)
+        free[[] if held is None else held] = False
         r = self.residuals(z, dispersions)[0]
         if not np.isfinite(r).all():
             return z, math.inf, False
@@ -136,6 +144,7 @@ class Likelihood:
             columns, before, last = self.columns(z), dispersions, cost
             dispersions = tuple(noise.best_dispersion(mean) for noise, mean in columns)
             cost = sum(n.cost(m, s) for (n, m), s in zip(columns, dispersions, strict=True))
+            cost += self.priors.cost(self.unknowns.values(z))
             if not converged or dispersions == before or last - cost < max(100 * tol, 1e-9):
                 break
         return Optimum(z, dispersions, cost, converged)

@@ -64,7 +64,7 @@ def _variance_slopes(likelihood: Likelihood, best: Optimum, dispersions: Dispers
     columns = zip(likelihood.columns(best.z), likelihood.rows, dispersions, strict=True)
     for (noise, mean), rows, dispersion in columns:
         if noise.estimates_dispersion:
-            slopes.append(np.zeros(likelihood.rows[-1].stop))
+            slopes.append(np.zeros(likelihood.rows[-1].stop + len(likelihood.priors)))
             slopes[-1][rows] = noise.variance_slope(mean, dispersion)
     return np.array([slope / slope.max() for slope in slopes])  # their scale cancels
 

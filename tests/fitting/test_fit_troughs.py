@@ -28,7 +28,7 @@ def predict(problem, values, formula, ends, begins=None, simulated=False):
     formulas = {"y": as_formula(read_quantity(formula, problem.equations.names))}
     observer = Observer(problem.with_values(values), list(values), formulas, ends.max())
     if simulated:
-        observer.needs_simulation, observer.exact = True, False
+        observer.needs_simulation = True
     predictor = Predictor(
         observer, np.zeros(len(ends), int), ends if begins is None else begins, ends
     )

@@ -284,8 +284,8 @@ def test_a_parameter_given_by_a_formula_becomes_a_number():
     assert tied.problem.numbers.parameters["beta"] == pytest.approx(1.05)
 
 
-def test_data_past_the_end_are_fitted_and_the_horizon_stays():
-    result = fit(DECAY.with_values(end=5), 50 * np.exp(-0.1 * DAYS), "k", "x")
+def test_data_past_the_end_can_be_fitted_and_the_horizon_stays():
+    result = fit(DECAY.with_values(end=5), 50 * np.exp(-0.1 * DAYS), "k", "x", until=20)
     assert result.series["y"].predicted == pytest.approx(50 * np.exp(-0.1 * DAYS))
     assert result.problem.numbers.end == 5 and "past the model's end" in result.notes[0]
 
