@@ -1,4 +1,4 @@
-"""The 95% predictive band: where a new observation lies, by the posterior and the noise together."""
+"""The 95% predictive band: where a new observation lies, by the posterior and the noise."""
 
 from __future__ import annotations
 

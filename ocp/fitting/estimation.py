@@ -96,7 +96,7 @@ def fit(
         seed: The seed of the random starts, and of the draws.
 
     Returns:
-        The estimates with their intervals, the residuals, the predictive bands, and the fitted problem.
+        The estimates with their intervals, the residuals and bands, and the fitted problem.
 
     Raises:
         ModelError: The table cannot be read or is ambiguous, a name or a column is unknown, or

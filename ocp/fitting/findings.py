@@ -193,17 +193,16 @@ def residual_notes(name: str, series: Series, share: float) -> list[str]:
 def setting_notes(problem: Problem, observer: Observer, series: Mapping[str, Series]) -> list[str]:
     """What the fit took for granted."""
     notes, end = [], problem.numbers.end
+    if late := max(column.late for column in series.values()):
+        notes.append(
+            f"The table goes on past the model's end, {problem.tables.time.when(end)}, and {late} "
+            "of its rows were left out. To use them, set a later end, or give a later --until."
+        )
     for name, column in series.items():
         if column.t[-1] > end + 1e-9 * abs(end):
             notes.append(
                 f"'{name}' was fitted up to {column.labels[-1]}, past the model's end. "
                 "The fitted model keeps its end."
-            )
-        if column.late:
-            notes.append(
-                f"'{name}' goes on past the model's end, {problem.tables.time.when(end)}, and "
-                f"{column.late} of its rows were left out. To use them, set a later end, or give "
-                "a later --until."
             )
         held = column.held_out
         if held.rows and bdtr(held.covered, held.rows, 0.95) < _LEVEL:

@@ -26,6 +26,7 @@ _FREEDOM = 5  # of Student's t in few dimensions. Its tails are heavier than the
 _GOOD = 0.6  # an effective share of a round's points at which the proposals are kept
 _LEAST_SHARE = 0.1  # of the points, for each mode
 _POINTS_PER_AXIS = 8  # effective points, for each dimension, that a new proposal is fitted to
+_LEVELS = 10  # halvings of each coordinate in the order by which points are resampled
 _FLATTER = 0.5  # the power of the density for a second proposal, which goes on searching the tails
 
 
@@ -70,8 +71,12 @@ class Sample:
         return _effective(self.weights)
 
     def resampled(self, count: int) -> Array:
-        """Points of equal weight, by systematic resampling along the first coordinate."""
-        order = self.points[:, 0].argsort()
+        """Points of equal weight, by systematic resampling along Morton's space-filling curve.
+
+        Neighbours on that curve are close in every coordinate, so all margins keep their shape.
+        """
+        ranks = self.points.argsort(axis=0).argsort(axis=0) * 2**_LEVELS // len(self.points)
+        order = np.lexsort(np.vstack([(ranks.T >> level) & 1 for level in range(_LEVELS)]))
         chosen = self.weights[order].cumsum().searchsorted((np.arange(count) + 0.5) / count)
         return np.asarray(self.points[order[chosen]])
 
@@ -142,4 +147,5 @@ def _refitted(old: Proposal, points: Array, weights: Array) -> Proposal:
         weights = weights.clip(max=np.sort(weights)[-fewest])
     weights = weights / weights.sum()
     centre = weights @ points
-    return Proposal(centre, np.linalg.qr((points - centre) * np.sqrt(weights)[:, None], mode="r").T)
+    root = np.linalg.qr((points - centre) * np.sqrt(weights)[:, None], mode="r")
+    return Proposal(centre, np.transpose(root))

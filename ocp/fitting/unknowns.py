@@ -1,4 +1,4 @@
-"""The names to estimate: their bounds and priors, their first values, and the scale of the search."""
+"""The names to estimate: their bounds, priors and first values, and the scale of the search."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import numpy as np
 from ocp.ensembles.distributions import Distribution, read_distribution, split_at_commas
 from ocp.errors import ModelError, suggest
 from ocp.fitting.priors import Priors
-from ocp.model.entry import as_formula, read_quantity
+from ocp.model.entry import read_quantity
 from ocp.model.groups.formulas import for_each_member
 from ocp.model.origin import Origin
 from ocp.model.problem import Problem
@@ -137,7 +137,10 @@ def _bound(text: str) -> float:
     if text in ("inf", "-inf"):
         return float(text)
     with Origin("--estimate").at():
-        return as_formula(read_quantity(text, ())).number({})
+        value = read_quantity(text, ())
+    if not isinstance(value, float):
+        raise ModelError(f"--estimate: the bound {text[:40]!r} is not a number. Give one.")
+    return value
 
 
 def _check_name(problem: Problem, name: str, known: Mapping[str, float]) -> None:
