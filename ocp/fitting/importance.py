@@ -27,6 +27,7 @@ _GOOD = 0.6  # an effective share of a round's points at which the proposals are
 _LEAST_SHARE = 0.1  # of the points, for each mode
 _POINTS_PER_AXIS = 8  # effective points, for each dimension, that a new proposal is fitted to
 _LEVELS = 10  # halvings of each coordinate in the order by which points are resampled
+_OFFSETS = 32  # of that resampling, of which the best is taken
 _FLATTER = 0.5  # the power of the density for a second proposal, which goes on searching the tails
 
 
@@ -77,8 +78,15 @@ class Sample:
         """
         ranks = self.points.argsort(axis=0).argsort(axis=0) * 2**_LEVELS // len(self.points)
         order = np.lexsort(np.vstack([(ranks.T >> level) & 1 for level in range(_LEVELS)]))
-        chosen = self.weights[order].cumsum().searchsorted((np.arange(count) + 0.5) / count)
-        return np.asarray(self.points[order[chosen]])
+        shares = (np.arange(count) + (np.arange(_OFFSETS)[:, None] + 0.5) / _OFFSETS) / count
+        choices = order[self.weights[order].cumsum().searchsorted(shares)]
+        # Of the offsets, take the one whose margins are the most even (Anderson and Darling).
+        below = np.empty(ranks.shape)
+        for k, rising in enumerate(self.points.argsort(axis=0).T):
+            below[rising, k] = self.weights[rising].cumsum() - self.weights[rising] / 2
+        even = (np.arange(count)[:, None] + 0.5) / count
+        misfit = (np.sort(below[choices], axis=1) - even) ** 2 / (even * (1 - even))
+        return np.asarray(self.points[choices[misfit.sum(axis=(1, 2)).argmin()]])
 
 
 def importance_sample(
@@ -121,7 +129,7 @@ def importance_sample(
         # Rounds double while the proposals change, and otherwise end where they should be enough.
         missing = (effective - sample.effective) / max(share, sample.effective / len(points))
         wanted = missing if share >= _GOOD else min(missing, len(points))
-        size = int(max(min(wanted, most - len(points)), ROUND))
+        size = 2 ** round(math.log2(max(min(wanted, most - len(points)), ROUND)))
 
 
 def _log_mixture(used: Sequence[tuple[Proposal, int]], x: Array) -> Array:

@@ -35,7 +35,6 @@ class Normal:
     observed: Array
     known: float | None = None
     positive: ClassVar[bool] = False  # whether a prediction must be
-    coordinate_range: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
 
     @property
     def estimates_dispersion(self) -> bool:
@@ -79,6 +78,11 @@ class Normal:
     def coordinate(self, mean: Array, dispersion: float) -> tuple[float, float]:
         """The dispersion on the scale where its prior is flat, and its standard error there."""
         return math.log(dispersion), 1 / math.sqrt(2 * len(mean))
+
+    @property
+    def coordinate_range(self) -> tuple[float, float]:
+        """The least and the greatest `coordinate`."""
+        return math.log(_RESOLUTION * self.first_dispersion()), math.inf
 
     def dispersion_at(self, coordinates: Array) -> Array:
         """The inverse of `coordinate`."""

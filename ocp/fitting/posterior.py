@@ -74,9 +74,10 @@ def draw_posterior(
     response.choose(density.values(probes[density.inside(probes)]))
     if not response.approximate:
         axes = modes[0].axes[: len(best.z)]
-        density.bend = bend_of(
-            likelihood, best, coordinates, axes @ axes.T, coordinates.z(intervals)
+        coarse = Likelihood(
+            likelihood.unknowns, likelihood.predictor, likelihood.noises, response.tol
         )
+        density.bend = bend_of(coarse, best, coordinates, axes @ axes.T, coordinates.z(intervals))
     for other in sorted(optima, key=lambda optimum: optimum.cost):
         if other.cost < best.cost + _NEGLIGIBLE and len(modes) < _MOST_MODES:
             mode = density.laplace(other, widening)
@@ -87,7 +88,7 @@ def draw_posterior(
         probes = density.bent(np.vstack([mode.sample(ROUND // 32, seed) for mode in modes]))
         response.choose(density.values(probes[density.inside(probes)][::-1]))
     most = _MOST_POINTS if response.linear else min(response.affordable, _MOST_POINTS)
-    effective = DRAWS * (2 if response.linear else 1)
+    effective = DRAWS * (4 if response.linear else 1)  # linearised points cost next to nothing
     if (sample := importance_sample(density, modes, effective, most, seed)) is None:
         return None
     x = density.bent(np.random.default_rng(seed).permutation(sample.resampled(DRAWS)))

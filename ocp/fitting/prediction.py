@@ -31,7 +31,7 @@ class Predictor:
     """Predictions of output `which[i]` at `ends[i]`, with its totals taken from `begins[i]`.
 
     They are NaN where the model cannot be integrated. `work` is the number of operations that one
-    run took, roughly, in the last call of `each`.
+    run took, roughly, in the last call of `each`. `steps` counts those of all runs so far.
     """
 
     def __init__(self, observer: Observer, which: Array, begins: Array, ends: Array) -> None:
@@ -45,6 +45,7 @@ class Predictor:
         # A moment more, since a row at the time of an impulse has the value after it.
         self.span = np.array([observer.start, last + 8 * resolution(observer.start, last)])
         self.events, self.work = Events(observer, self.span[1]), float(_SIMULATION)
+        self.steps = 0
 
     def __call__(self, values: Array, scale: Array, tol: float = TOLERANCE) -> tuple[Array, Array]:
         """The predictions, (rows,), and their derivatives by `values/scale`, (rows, unknowns)."""
@@ -118,6 +119,7 @@ class Predictor:
             pending[happening] = np.inf
         runs.advance(np.full(len(values), self.span[1]))
         paths = runs.paths()
+        self.steps += paths.steps
         if drifts is None:
             operations = graphs.system.rates.n_instructions() + 10 * graphs.system.size
             stages = len(method_of(graphs.system, False).nodes) + 1

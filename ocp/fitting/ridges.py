@@ -21,6 +21,7 @@ from ocp.numerics.sampling import NORMAL_95, unit_sample
 _THIN = 0.25  # an unknown follows if knowing the others leaves this share of its standard deviation
 _WIDER = 2.2  # the leaders are tried over a range so many times as wide as their intervals
 _POINTS_PER_LEADER, _MOST_POINTS = 48, 256
+_MOST_STEPS = 200_000  # of the integration, for all points: far out, a model may be stiff
 _TRIED = 8  # points that show whether the ridge bends
 _STRAIGHT = 4.0  # it does not if they all lie within so many of its thicknesses from the tangent
 _BEYOND = 100.0  # a rise of the deviance at which a point is of no use
@@ -47,7 +48,10 @@ def bend_of(
     )
     least = np.sum(likelihood.residuals(best.z, best.dispersions)[0] ** 2)
     steps, offsets = [np.zeros(lead.sum())], [np.zeros(follow.sum())]
+    limit = likelihood.predictor.steps + _MOST_STEPS
     for tried, step in enumerate(_steps(covariance, centre, ends, coordinates, lead), 1):
+        if likelihood.predictor.steps > limit:
+            break
         x = centre.copy()
         x[lead] += step
         tangent = centre[follow] + step @ trend
