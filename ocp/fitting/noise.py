@@ -124,7 +124,6 @@ class Counts:
     observed: Array
     estimates_dispersion: bool
     positive: ClassVar[bool] = True
-    coordinate_range: ClassVar[tuple[float, float]] = (MOST_SIZE**-0.5, _LEAST_SIZE**-0.5)
 
     def first_dispersion(self) -> float:
         """A size that needs no prediction."""
@@ -183,14 +182,30 @@ class Counts:
         )
 
     def coordinate(self, mean: Array, dispersion: float) -> tuple[float, float]:
-        """1/√size, in which the prior is flat, and its standard error."""
+        """The size on the scale where its prior is flat, and its standard error there.
+
+        That is asinh √(mean count/size): like the logarithm of a standard deviation where the
+        scatter is large, and ending at Poisson's law.
+        """
         error = math.sqrt(2) / float(np.linalg.norm(self.variance_slope(mean, dispersion)))
-        at = dispersion**-0.5
-        return at, min(math.sqrt(at**2 + error) - at, self.coordinate_range[1])
+        at = self._coordinate(dispersion)
+        return at, min(self._coordinate(1 / (1 / dispersion + error)) - at, 1.0)
+
+    @property
+    def coordinate_range(self) -> tuple[float, float]:
+        """The least and the greatest `coordinate`."""
+        return self._coordinate(MOST_SIZE), self._coordinate(_LEAST_SIZE)
 
     def dispersion_at(self, coordinates: Array) -> Array:
         """The inverse of `coordinate`."""
-        return np.asarray(coordinates**-2)
+        return np.asarray(self._usual_count / np.sinh(coordinates) ** 2)
+
+    def _coordinate(self, size: float) -> float:
+        return math.asinh(math.sqrt(self._usual_count / size))
+
+    @property
+    def _usual_count(self) -> float:
+        return max(float(self.observed.mean()), 1.0)
 
     def scatter(self, means: Array, dispersions: Array, random: np.random.Generator) -> Array:
         """New counts round predictions, (runs, rows), with their sizes, (runs, 1)."""

@@ -1,8 +1,9 @@
 """Draws of the unknowns and the dispersions from their posterior: likelihood times priors.
 
-An unknown with no prior has a flat one. So the draws of a plain fit follow its likelihood, along a
-curved ridge and against a bound alike. An estimated standard deviation has a flat prior in its
-logarithm, and a negative binomial's size one in 1/√size.
+Beside priors, an unknown that has none has a flat one. A fit with no priors at all has profile
+intervals, and its draws should agree with those. So each unknown's prior is then flat in the power
+of it in which its interval is symmetric: the value itself for a straight line, and its logarithm
+for a factor. Either way the draws follow the likelihood, along a curved ridge and against a bound.
 """
 
 from __future__ import annotations
@@ -67,7 +68,7 @@ def draw_posterior(
     if not np.isfinite(np.delete(ends, likelihood.priors.index, axis=0)).all():
         return None
     coordinates, intervals = _coordinates(likelihood, best, ends)
-    density = _Density(likelihood, best, coordinates)
+    density = _Density(likelihood, best, coordinates, _powers(likelihood, best, ends))
     widening = max(float(profiles.critical.max()) / NORMAL_95, 1.0)
     modes = [density.laplace(best, widening)]
     response, probes = density.response, modes[0].sample(ROUND, seed)
@@ -133,10 +134,24 @@ def _coordinates(likelihood: Likelihood, best: Optimum, ends: Array) -> tuple[Un
     return replace(scaled, lower=far[0], upper=far[1]), intervals.T
 
 
+def _powers(likelihood: Likelihood, best: Optimum, ends: Array) -> Array:
+    """For each unknown, the power from 0 (the logarithm) to 1 in which its prior is flat."""
+    unknowns, powers = likelihood.unknowns, np.linspace(0.01, 1, 100)
+    value, (low, high) = unknowns.values(best.z), unknowns.values(ends.T)
+    sides = (low / value)[:, None] ** powers + (high / value)[:, None] ** powers
+    symmetric = powers[np.abs((sides - 2) / powers).argmin(axis=1)]
+    free = (ends[:, 0] > likelihood.lower) & (ends[:, 1] < likelihood.upper)
+    resolved = high - low > 1e-3 * value  # a narrower interval shows no skew, and needs no power
+    return np.where(free & resolved & (unknowns.lower >= 0) & (not likelihood.priors), symmetric, 1)
+
+
 class _Density:
     """The log-posterior of x: the unknowns' `coordinates`, then those of estimated dispersions."""
 
-    def __init__(self, likelihood: Likelihood, best: Optimum, coordinates: Unknowns) -> None:
+    def __init__(
+        self, likelihood: Likelihood, best: Optimum, coordinates: Unknowns, powers: Array
+    ) -> None:
+        self.powers = powers
         self.likelihood, self.best, self.coordinates = likelihood, best, coordinates
         self.count = len(best.z)
         self.bend: Callable[[Array], Array] | None = None
@@ -181,7 +196,9 @@ class _Density:
         for noise, rows, dispersions in columns:
             cost = cost + noise.costs(means[:, rows], dispersions[:, None])
         stretch = np.log(self.coordinates.slope(x[:, : self.count])).sum(axis=1)
-        return np.asarray(stretch - cost)
+        # Well below its interval a power gives way to a flat prior, as it is infinite at 0.
+        sizes = np.maximum(values, self.coordinates.unit / _REACH)
+        return np.asarray(stretch + np.log(sizes) @ (self.powers - 1) - cost)
 
     def laplace(self, mode: Optimum, widening: float) -> Proposal:
         """The normal approximation at a mode, `widening` times as wide."""

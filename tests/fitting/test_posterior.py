@@ -123,6 +123,12 @@ def test_draws_fit_the_data_where_an_estimate_lies_on_its_bound():
     assert np.mean(rise > stats.chi2.ppf(0.95, 2)) < 0.12  # a bound adds about a degree of freedom
 
 
+def test_without_priors_the_draws_of_a_factor_have_its_skewed_interval():
+    result = fit(np.exp(noise(7, 2)), "a", "a", loss="log")
+    found = np.quantile(result.draws["a"], [0.025, 0.975])
+    assert found == pytest.approx([result["a"].low, result["a"].high], rel=0.03)
+
+
 def test_a_stored_fit_without_draws_says_when_it_cannot_be_trusted():
     problem = PAIR.with_objective(minimize="final(a*x)")
     stored = Joint({"a": Estimate(1, 1, 2, (1, 5))}, np.eye(1))
