@@ -178,7 +178,9 @@ def _delimiter(source: str, text: str, hits: Hits) -> str:
     best = max(found[mark] for mark in marks)
     fitting = [mark for mark in marks if found[mark] == best]
     most = max(even[mark] for mark in fitting)
-    if not best and most < 2 and even[" "] > 1:
+    first_lines = text.split("\n", SAMPLE)[:SAMPLE]
+    is_one_column = not found[" "] and hits(map(as_cell, first_lines))  # of labels with spaces
+    if not best and most < 2 and even[" "] > 1 and not is_one_column:
         return " "
     return next(mark for mark in fitting if even[mark] >= 0.7 * most) if most else ","
 

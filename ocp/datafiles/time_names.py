@@ -65,7 +65,8 @@ def names_start(header: str) -> bool:
 
 def names_end(header: str) -> bool:
     """Whether the header says that its dates close their periods, as `Week ending` does."""
-    ending = r"(?:week|month|period|year)?end(?:ing|ed|s|e|date)|(?:month|period|year)?end|fin|fim"
+    ending = r"(?:week|month|period|year)?end(?:ing|ed|s|e|date|ingdate)|(?:month|period|year)?end"
+    ending += "|fin|fim"
     return _has(ending, header) or plain(header) in ("w e", "week to", "date to", "to date")
 
 

@@ -21,6 +21,10 @@ _BAND = re.compile(
     rf" ?(?P<unit>{_UNIT})? ?(?P<upwards>{_UPWARDS})? ?(?:{_UNIT})?"
 )
 _AGE = re.compile(r"(?:age[ds]?(?: group)?|[axy])?")  # a name that says no more than the numbers do
+_MONTH = r"(?:jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*"
+_DATE = re.compile(
+    rf"[0-9]{{1,2}}\.?[- ]{_MONTH}|{_MONTH}[- ][0-9]{{2}}|[0-9]{{4}}(?:-[0-9]{{2}}){{2}}"
+)
 _YEARS = {"m": 1 / 12, "w": 7 / 365.25, "d": 1 / 365.25}  # by the first letter of a unit
 
 
@@ -67,6 +71,13 @@ def in_order_of_age(labels: Sequence[str]) -> list[str] | None:
     if ordered == list(bands) or not (has_ranges or is_sorted_as_text(list(bands))):
         return None
     return ordered + others
+
+
+def band_made_a_date(labels: Sequence[str]) -> str | None:
+    """A label among bands such as 09-May or Oct-14, which a spreadsheet makes of 5-9 and 10-14."""
+    dates = [label for label in labels if _DATE.fullmatch(label.casefold())]
+    bands = filter(None, map(read_band, set(labels) - set(dates))) if dates else ()
+    return dates[0] if any(band.low < band.high for band in bands) else None
 
 
 def is_sorted_as_text(labels: Sequence[str]) -> bool:

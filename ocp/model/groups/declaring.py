@@ -13,7 +13,7 @@ from ocp.datafiles.labels import is_total, mentions_total
 from ocp.errors import ModelError, suggest
 from ocp.formulas.formula import CONSTANTS, FUNCTIONS, FormulaError
 from ocp.formulas.parser import is_name
-from ocp.model.groups.bands import in_order_of_age, is_sorted_as_text, read_band
+from ocp.model.groups.bands import band_made_a_date, in_order_of_age, is_sorted_as_text, read_band
 from ocp.model.groups.families import Families, Group, as_label, spelling, split_name
 from ocp.model.groups.listings import Listing, shown
 from ocp.model.groups.sources import FILE_KEYS, Source, check_keys, reading, warn_of
@@ -155,6 +155,11 @@ def _labels_in_file(source: Source) -> tuple[list[str], list[str]]:
         raise table.error(cells.index(""), column, "the label is missing. Give each row one.")
     labels = list({spelling(cell): cell for cell in cells}.values())
     labels, notes = [label for label in labels if not is_total(label)] or labels, [*table.notes]
+    if date := band_made_a_date(labels):
+        notes.append(
+            f"In {table.source}, the label '{date}' looks like an age band that a spreadsheet has "
+            "made a date, so its place among the ages is unknown. Write it again, as text."
+        )
     parts = table.take([row for row, cell in enumerate(cells) if not is_total(cell)])
     if whole := _sum_of_the_others(parts, column):
         if mentions_total(whole):

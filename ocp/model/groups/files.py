@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ocp.datafiles.formats import Grid, read_file
-from ocp.datafiles.numerals import is_word
+from ocp.datafiles.labels import is_total
+from ocp.datafiles.numerals import is_missing, is_word
 from ocp.datafiles.tables import DataTable
 from ocp.errors import ModelError
 from ocp.formulas.formula import FormulaError
@@ -57,7 +58,20 @@ def labels_of_rows(table: DataTable, taken: Collection[str], matcher: Matcher) -
     return sides
 
 
+def _without_closing_total(table: DataTable, matcher: Matcher) -> DataTable:
+    """A last row of totals has blanks under rates, and under the other labels of a long table."""
+    *above, last = table.rows
+    own = [cell for i, cell in enumerate(last) if all(cell != row[i] for row in above)]
+    is_closing = any(is_total(cell) and not matcher.knows(cell) for cell in own)
+    has_labels = any(is_word(cell) and not is_total(cell) for cell in last)
+    is_surplus = len(above) >= np.prod(matcher.shape) or matcher.fill is not None
+    if is_closing and is_surplus and any(map(is_missing, last)) and not has_labels:
+        return table.take(range(len(above)))
+    return table
+
+
 def _from_column(table: DataTable, column: str, matcher: Matcher) -> list[Any]:
+    table = _without_closing_total(table, matcher)
     values = complete(table, column, matcher)
     sides = labels_of_rows(table, [table.column(column)], matcher)
     if len(sides) == 1:

@@ -10,9 +10,18 @@ from typing import Any
 import numpy as np
 
 from ocp.datafiles.formats import Grid, Line
-from ocp.datafiles.labels import as_code, direction, is_total, names_labels, names_notes
+from ocp.datafiles.labels import (
+    as_code,
+    bracket,
+    changes_the_numbers,
+    direction,
+    is_total,
+    names_labels,
+    names_notes,
+)
 from ocp.datafiles.numerals import MARKS, Merged, Uncalculated, is_word, read_numeral
 from ocp.datafiles.tables import UNCALCULATED, DataTable
+from ocp.datafiles.time_names import plain
 from ocp.formulas.formula import FormulaError
 from ocp.model.groups.arrays import Labelled, wrong_size
 from ocp.model.groups.columns import label_columns
@@ -53,12 +62,24 @@ def from_grid(
     names = _corner(layout.header[0]) if layout.header and rows else None
     columns = layout.header and Side([layout.header[i] for i in kept], names[1] if names else "")
     if len(matcher.axes) == 1 and 1 in values.shape:
+        if columns and len(kept) == 1 and changes_the_numbers(name := columns.labels[0]):
+            matcher.notes.append(
+                f"The column '{name}' was read as it stands, with no allowance for "
+                f"'{bracket(name)}'. If that is meant, add column = \"{name}\"."
+            )
         side = columns if values.shape[1] > 1 else rows
         return Labelled(grid.source, values.ravel(), [side or None]).aligned(matcher)
     is_long = len(values) == np.prod(matcher.shape) > matcher.shape[0] and len(kept) < 3
     if len(matcher.axes) == 1 or is_long or {-1, 1} <= set(map(direction, layout.header)):
         raise FormulaError(
             f'{grid.source} has several columns. Name that of the values: column = "...".'
+        )
+    if rows and not names and _names_second_side(rows.header, matcher):
+        first, second = matcher.axes
+        matcher.notes.append(
+            f"In {grid.source}, the rows were taken for '{first}' and the columns for '{second}', "
+            f"though '{rows.header[:40]}' above the rows' labels suggests the reverse. To choose, "
+            f"write {first}/{second} or {second}/{first} in that cell: the rows' index comes first."
         )
     rows = rows and rows._replace(header=names[0] if names else rows.header)
     return Labelled(grid.source, values, [rows, columns or None]).aligned(matcher)
@@ -68,6 +89,13 @@ def _corner(cell: str) -> tuple[str, str] | None:
     """The names of the rows and of the columns, in a corner such as "from\\to"."""
     parts = re.split(r" ?[\\/] ?", cell)
     return (parts[0], parts[1]) if len(parts) == 2 else None
+
+
+def _names_second_side(corner: str, matcher: Matcher) -> bool:
+    """Whether a corner such as `age_to` says that the rows are those met, or gone to."""
+    first, second = matcher.axes.values()
+    is_title = re.search(r"^contacts?$|contacts|matrix|rate|per\b|^work", plain(corner))
+    return first == second and direction(corner) > 0 and not is_title
 
 
 def _reach(cells: Cells) -> int:
@@ -118,6 +146,10 @@ def _is_header_of_numbers(first: Cells, below: list[Line], matcher: Matcher) -> 
     """
     across = len(matcher.axes) == 1 and len(below) == 1 and len(first) > 2
     extra = across or len(below) >= matcher.shape[0]
+    strange = [cell for cell in first if cell and not matcher.knows(cell)]
+    has_fractions = any(read_numeral(cell) and not _is_whole(cell) for cell in strange)
+    if (has_fractions and not extra) or (is_word(first[0]) and matcher.knows(first[0]) and strange):
+        return False  # a row of values, in which a stray word or a blank is refused with its line
     columns = _columns(below)
     over_numbers = [
         cell for cell, under in zip(first[1:], columns[1:], strict=False) if _holds_values(under)
@@ -201,7 +233,8 @@ class _Layout:
     def _is_numeric(self, i: int) -> bool:
         column, name = self.columns[i], self._name(i)
         if i == 0 and any(map(is_word, column)):
-            return False
+            is_needed = not self.header and self.matcher.shape[1:] == (len(self.columns),)
+            return is_needed and _holds_values(column)
         if name and self.matcher.knows(name):
             return True
         return _holds_values(column) and not (i and names_notes(name) and len(self.columns) > 2)

@@ -144,3 +144,45 @@ def test_a_formula_with_no_result_is_refused(tmp_path, column):
     book.save(tmp_path / "book.xlsx")
     with pytest.raises(ocp.ModelError, match=r"row 3.*formula has no saved result"):
         read(AGES, N={"file": tmp_path / "book.xlsx", "fill": 0, **column})
+
+
+def test_a_file_of_one_column_may_have_spaces_in_its_labels(file):
+    ages = file("age|5 to 9 years|10 to 14 years|Under 5 years", column="age")
+    people = {"values": {"Under 5 years": 1, "5 to 9 years": 2, "10 to 14 years": 3}}
+    assert read(ages, N=people) == [2, 3, 1]
+
+
+def test_age_bands_that_became_dates_draw_a_warning(file):
+    with pytest.warns(ModelWarning, match="'09-May' looks like an age band"):
+        read(file("age|0-4|09-May|Oct-14|15+", column="age"))
+
+
+def test_a_corner_that_names_the_second_side_draws_a_warning(file):
+    rows = ",n,s|n,1,2|s,3,4"
+    with pytest.warns(ModelWarning, match="suggests the reverse"):
+        read(["n", "s"], C=file("age_to" + rows))
+    assert read(["n", "s"], C=file("Contacts" + rows)) == [1, 2, 3, 4]
+    assert read(["n", "s"], C=file("b/a" + rows)) == [1, 3, 2, 4]
+
+
+def test_a_scale_in_the_header_of_a_vector_draws_a_warning(file):
+    with pytest.warns(ModelWarning, match="no allowance for 'thousands'"):
+        read(AGES, N=file("age,people (thousands)|0-4,1|5-9,2|10-14,3"))
+
+
+def test_a_row_of_totals_may_lack_a_value(file):
+    assert read(AGES, N=file("age,n,k|0-4,1,7|5-9,2,7|10-14,3,7|Total,,21", column="n")) == [
+        1,
+        2,
+        3,
+    ]
+    long = file("from,to,c|n,n,1|n,s,2|s,n,3|s,s,4|Total,,10", column="c")
+    assert read(["n", "s"], C=long) == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("text", "line"), [(",n,s|n,1,#DIV/0!|s,3,4", 2), ("1.5,two|3,4", 1), ("1.5x,2.5|3,4", 1)]
+)
+def test_a_first_row_with_a_stray_word_is_no_header(file, text, line):
+    with pytest.raises(ocp.ModelError, match=f"line {line}.*is not a number"):
+        read(["n", "s"], C=file(text, fill=0))
