@@ -28,6 +28,14 @@ from ocp.model.problem import Problem
 @every_option
 @starts_options()
 @wtp_option
+@click.option(
+    "--fit",
+    metavar="FILE",
+    help="Open with the decision, from the fit.json that `ocp fit --out` wrote: the data, where we "
+    "stand today, the schedule and the forecast.",
+)
+@click.option("--samples", type=int, metavar="N", help="Forecast with N draws, by default 200.")
+@click.option("--chance", type=float, metavar="P", help="Keep each limit with this probability.")
 @gives_output
 def report(problem: Problem, every: str | None, output: Output, **options: Any) -> int:
     """Write the whole analysis of MODEL into --out: one HTML page, with its files beside it.

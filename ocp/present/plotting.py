@@ -32,6 +32,7 @@ _DRAWERS = {
     "Uncertainty": "uncertainty",
     "Robust": "planning.robust",
     "Replanning": "planning.replanning",
+    "Forecast": "planning.forecast",
     "Tradeoff": "planning.tradeoff",
     "Fit": "fit",
 }

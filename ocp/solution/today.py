@@ -134,6 +134,20 @@ def _built(kind: type[Problem], source: Problem, tables: Tables) -> Problem:
     return made
 
 
+def unchanged(problem: Problem) -> Problem:
+    """A problem from today in which each control stays where it was, and each impulse as large."""
+    if not isinstance(problem, FromToday):
+        return problem
+    levers = {**problem.controls, **problem.impulses}
+    last = {name: entry.past for name, entry in levers.items() if isinstance(entry.past, float)}
+    # This is `problem.with_values(last)`, without a second simulation of the same past.
+    still, stated = FromToday.__new__(FromToday), problem.stated.with_values(last)
+    vars(still).update(
+        vars(Problem._changed(problem, last, None)), stated=stated, past=problem.past
+    )
+    return stored(stated, from_today, (), lambda: still)
+
+
 def as_lived(problem: Problem, end: float | None = None) -> Problem:
     """The model with no choice left in its controls: each is a definition that follows its `past`.
 

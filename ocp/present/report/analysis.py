@@ -36,6 +36,8 @@ class Settings:
     starts: int
     seed: int
     wtp: float | None
+    samples: int | None = None  # these two go with a fit
+    chance: float | None = None
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ def attempt(step: Callable[..., R], *arguments: Any, **options: Any) -> R | Erro
 
 def analyse(problem: Problem, settings: Settings) -> Analysis:
     """Run every step that applies. Raises `ModelError` if the solver refuses the request."""
-    how = {key: value for key, value in vars(settings).items() if key != "wtp"}
+    how = {key: getattr(settings, key) for key in ("method", "tol", "starts", "seed")}
 
     def step(name: str, verb: Callable[..., R], lack: str, *given: Any, **more: Any) -> R | Error:
         progress.report(name)

@@ -15,12 +15,14 @@ from ocp.model.catalogue import load
 from ocp.model.problem import Problem
 from ocp.present.report.analysis import Analysis, Settings, attempt
 from ocp.present.report.content import Section
+from ocp.present.report.decision import Decision
 from ocp.present.report.folder import Folder
 from ocp.results.blocks import Table
 from ocp.results.result import jsonable
 from ocp.version import __version__
 
 _MODEL = "repeat/model.toml"
+_FIT = "repeat/fit.json"
 _LIBRARIES = ("casadi", "numpy", "scipy", "sympy", "matplotlib")
 _FOLDERS = (
     ("figures/", "Each figure by itself."),
@@ -41,7 +43,7 @@ def check_source(problem: Problem, folder: Folder) -> None:
         )
 
 
-def write_data(analysis: Analysis, folder: Folder) -> None:
+def write_data(analysis: Analysis, decision: Decision | None, folder: Folder) -> None:
     """The CSV or the JSON of each result that there is."""
     solution, check, comparison = analysis.solution, analysis.check, analysis.comparison
     tables = {
@@ -56,6 +58,14 @@ def write_data(analysis: Analysis, folder: Folder) -> None:
             result.to_csv(folder.path(f"data/{name}.csv"))
     if not isinstance(solution, Error):
         solution.save(folder.path("data/solution.json"))
+    schedule = None if isinstance(solution, Error) else solution.timetable
+    if decision is not None:
+        schedule = decision.forecast.plan and decision.forecast.plan.timetable
+        decision.forecast.table().to_csv(folder.path("data/forecast.csv"))
+        write_text(folder.path(_FIT), json.dumps(decision.forecast.evidence.record) + "\n")
+    if schedule is not None and schedule.periods:
+        schedule.to_csv(folder.path("data/schedule.csv"))
+        schedule.to_excel(folder.path("data/schedule.xlsx"))
     records = {"r0": analysis.threshold, "equilibria": analysis.equilibria, "audit": analysis.audit}
     for name, found in records.items():
         if not (isinstance(found, Error) or isinstance(data := attempt(found.to_dict), Error)):
@@ -70,6 +80,7 @@ def write_settings(problem: Problem, used: Settings, folder: Folder, figure_form
     if not same_file(problem.origin.file, folder.root / _MODEL):
         write_text(model, tomlkit.dumps(problem.stated.tables.to_data()))
     settings = jsonable(asdict(used)) | {"figure_format": figure_format}
+    settings |= {"fit": _FIT} if _FIT in folder.written else {}
     options = [f"--{key.replace('_', '-')} {v}" for key, v in settings.items() if v is not None]
     command = " ".join(["ocp report", _MODEL, "--out again", *options])
     versions = {"epi-ocp": __version__, "python": platform.python_version()}

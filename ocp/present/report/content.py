@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ocp.model.problem import Problem
-from ocp.results.blocks import Block, Table
+from ocp.model.tables import Time
+from ocp.results.blocks import Block, Table, reworded
 from ocp.results.result import heading
 
 
@@ -66,6 +67,13 @@ def untitled(blocks: Sequence[Block], problem: Problem) -> list[Block]:
     """A result's blocks without the model's title, which the page has already."""
     title = heading(problem)
     return [block for block in blocks if block not in title]
+
+
+def dated(item: Item, time: Time) -> Item:
+    """An item with the date beside each time in its words, if the model has dates."""
+    if isinstance(item, Remark):
+        return replace(item, text=time.dated(item.text))
+    return reworded(item, time.dated) if isinstance(item, str | Table) else item
 
 
 def is_empty(item: Item) -> bool:

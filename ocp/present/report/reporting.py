@@ -9,13 +9,16 @@ from typing import Any
 
 from ocp import progress
 from ocp.economics.ranking import checked_wtp
-from ocp.errors import Error, ModelError, suggest
+from ocp.errors import Error, ModelError, check_count, suggest
 from ocp.files import PathLike, write_text
+from ocp.fitting.result import Fit
 from ocp.named import Named
+from ocp.planning.evidence import read_evidence
 from ocp.present.plotting import plot, save_figure
 from ocp.present.report import attachments, latex, web
 from ocp.present.report.analysis import Analysis, Settings, analyse
 from ocp.present.report.content import Item, Picture, Remark, Section, as_blocks
+from ocp.present.report.decision import decide
 from ocp.present.report.folder import Folder
 from ocp.present.report.sections.outline import sections_of
 from ocp.results.blocks import Block, Table, as_text
@@ -25,6 +28,8 @@ from ocp.solution.storage import Model, as_problem
 from ocp.verification.verdict import Verification
 
 _FORMATS = ("png", "pdf", "svg")
+_SAMPLES = 200  # of a forecast: five draws then lie beyond each edge of its band
+_SAMPLE_RANGE = (20, 20_000)
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,6 +84,9 @@ def report(
     seed: int = 0,
     wtp: float | None = None,
     figure_format: str = "png",
+    fit: Fit | PathLike | None = None,
+    samples: int | None = None,
+    chance: float | None = None,
 ) -> Report:
     """Solve, check and analyse a model, and write `report.html` and its files into a folder.
 
@@ -93,6 +101,11 @@ def report(
         seed: That of `solve`.
         wtp: That of `compare`.
         figure_format: "png", "pdf" or "svg". The figures are always written as PNG too.
+        fit: A fit of the model, or its `fit.json`. Its estimates replace the model's values, and
+            the page opens with the decision: the data, today, the schedule and the forecast.
+        samples: How many draws from the fit the forecast has, by default 200.
+        chance: That of `robust`, for a schedule that keeps each limit with this probability. By
+            default the schedule is the optimum at the estimates.
 
     Returns:
         The files and the findings. Its `passed` is False if no optimum was found or confirmed.
@@ -110,17 +123,24 @@ def report(
         remedy = suggest(str(figure_format), _FORMATS)
         raise ModelError(f"There is no figure format '{figure_format}'. {remedy}")
     check_tolerance(tol)
-    settings = Settings(method, float(tol), starts, seed, checked_wtp(wtp))
+    if fit is None and (samples, chance) != (None, None):
+        raise ModelError("`samples` and `chance` are of draws from a fit. Give one with --fit.")
+    evidence = None if fit is None else read_evidence(problem, fit)
+    if evidence is not None:
+        problem, samples = evidence.problem, _SAMPLES if samples is None else samples
+        check_count(samples, "samples", *_SAMPLE_RANGE)
+    settings = Settings(method, float(tol), starts, seed, checked_wtp(wtp), samples, chance)
     folder = Folder(out)
     attachments.check_source(problem, folder)
     analysis = analyse(problem, settings)
+    decision = None if evidence is None else decide(analysis, evidence, settings)
 
     images: dict[str, bytes] = {}
     sections = [
         replace(section, items=list(_drawn(section.items, folder, figure_format, images)))
-        for section in sections_of(analysis)
+        for section in sections_of(analysis, decision)
     ]
-    attachments.write_data(analysis, folder)
+    attachments.write_data(analysis, decision, folder)
     title, source = problem.title or "Untitled model", problem.tables.source
     for name, text in latex.files(title, source, sections).items():
         write_text(folder.path(f"latex/{name}"), text)
@@ -128,6 +148,8 @@ def report(
     page = folder.path("report.html")
     write_text(page, web.page(title, source, [*sections, repeat], images))
     folder.finish()
+    if decision is not None:
+        analysis = replace(analysis, solution=decision.policy, check=decision.check)
     solution = analysis.solution
     return Report(
         page,

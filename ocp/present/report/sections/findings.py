@@ -10,6 +10,7 @@ from ocp.epidemic.reproduction.number import Threshold
 from ocp.epidemic.stability.equilibrium import Equilibria
 from ocp.errors import Error
 from ocp.formatting import listed, percent, rounded
+from ocp.model.events.instants import date_beside
 from ocp.model.groups.families import split_name
 from ocp.model.groups.values import by_key
 from ocp.model.infection.compartments import infection_of
@@ -43,6 +44,7 @@ def findings(analysis: Analysis) -> Iterator[Item]:
         if negative := negative_note_on(solution):
             yield Remark(negative, "bad", "The policy counts on people who do not exist.")
         yield from (Heading("What to do"), Points(list(_policy(solution))))
+        yield from solution.timetable.blocks()
         yield from (Heading("What it achieves"), Points(list(_gains(solution, analysis.baseline))))
     elif problem.tables.objective:
         yield Remark(str(solution), "bad", "There is no policy to recommend.")
@@ -82,6 +84,8 @@ def runs(analysis: Analysis) -> dict[str, Solution]:
 
 def _policy(solution: Solution) -> Iterator[Point]:
     problem, names = solution.problem, list(solution.controls)
+    if solution.past is not None:
+        yield f"Today is {moment(solution, solution.start)}.", "Totals and limits count from it."
     for name in names[:_MOST_POINTS]:
         yield f"{named(problem, name)}:", course(solution, name)
     if others := names[_MOST_POINTS:]:
@@ -93,7 +97,9 @@ def _policy(solution: Solution) -> Iterator[Point]:
         yield "Duration:", f"end at {moment(solution, solution.end)}."
     for name in choices(problem):
         if name in problem.parameters:
-            yield f"{named(problem, name)}:", f"choose {rounded(solution.parameters[name], 4)}."
+            value = solution.parameters[name]
+            date = date_beside(problem.tables, name, value)
+            yield f"{named(problem, name)}:", f"choose {rounded(value, 4)}{date}."
         elif name in problem.states:
             yield f"{named(problem, name)}:", f"start at {rounded(solution[name][0], 4)}."
 

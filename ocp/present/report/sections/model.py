@@ -38,6 +38,13 @@ def model(problem: Problem) -> Iterator[Item]:
     time = tables.time
     end = f"a time of the optimiser's choice in {time.end}" if time.end.range else time.end
     yield f"Time runs from {time.start} to {end}{f' ({time.unit})' * bool(time.unit)}."
+    if time.calendar is not None:
+        yield f"The time 0 is {time.calendar.exact_text(0)}."
+    if problem.numbers.today is not None:
+        yield (
+            f"Today is t = {problem.numbers.today:g}. Before it each control is off or follows its "
+            "past, and totals, limits and periods count from it."
+        )
     yield from setter.formulas(setter.rates, r"\frac{{d{}}}{{dt}} =")
     if problem.definitions:
         yield "where"
@@ -65,6 +72,8 @@ def model(problem: Problem) -> Iterator[Item]:
         yield f"Assumed, not given by the source: {assumed(problem, len(problem.assumed))}."
     yield _values("States", "Initial value", _stated(problem, "states"))
     yield _values("Controls", "Range", _stated(problem, "controls"))
+    pasts = {name: Entry(e.past) for name, e in problem.controls.items() if e.past is not None}
+    yield _values("Controls before today", "Past", pasts)
     yield _values("Parameters", "Value", _stated(problem, "parameters"))
 
 

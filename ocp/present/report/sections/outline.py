@@ -17,10 +17,12 @@ from ocp.present.report.content import (
     Picture,
     Remark,
     Section,
+    dated,
     is_empty,
     untitled,
 )
-from ocp.present.report.sections import findings, model, thresholds
+from ocp.present.report.decision import Decision
+from ocp.present.report.sections import decision, findings, model, thresholds
 from ocp.results.blocks import Table
 from ocp.symbolic.result import Derivation
 from ocp.symbolic.statement import Equation
@@ -29,11 +31,12 @@ from ocp.verification.verdict import Verification
 R = TypeVar("R")
 
 
-def sections_of(analysis: Analysis) -> list[Section]:
-    """All but the last section, which is about the files."""
-    parts = {
-        "Findings": findings.findings(analysis),
-        "The model": model.model(analysis.problem),
+def sections_of(analysis: Analysis, decided: Decision | None = None) -> list[Section]:
+    """All but the last section, which is about the files. A decision comes first."""
+    opening = decision.sections(decided) if decided else {"Findings": findings.findings(analysis)}
+    parts: dict[str, Iterable[Item]] = {
+        **opening,
+        "The model": model.model(analysis.problem.stated),
         "Thresholds": thresholds.thresholds(analysis),
         "The optimality system": _if_found(analysis.derivation, _system),
         "Audit of the stated equations": _if_found(analysis.audit, _audit),
@@ -41,8 +44,13 @@ def sections_of(analysis: Analysis) -> list[Section]:
         "The optimum" if analysis.problem.tables.objective else "The course": _course(analysis),
         "The check": _if_found(analysis.check, _check),
     }
+    if decided and decided.chance is not None:
+        text = "It is not the schedule above, which leaves a margin for their error."
+        remark = Remark(text, "absent", "This is the optimum at the best estimates.")
+        parts["The optimum"] = [remark, *parts["The optimum"]]
+    time = analysis.problem.tables.time
     return [
-        Section(title, [item for item in items if not is_empty(item)])
+        Section(title, [dated(item, time) for item in items if not is_empty(item)])
         for title, items in parts.items()
     ]
 

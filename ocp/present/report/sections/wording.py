@@ -14,6 +14,7 @@ from ocp.solution.solution import Solution
 
 _CALENDAR = ("second", "minute", "hour", "day", "week", "month", "year")
 _MOST_ARCS = 5
+_LEVEL = 1e-4  # of a held control's size: one that moves by less is described as constant
 _WHY = {"boundary": "as a constraint dictates, ", "singular": "on a singular arc, "}
 
 
@@ -33,7 +34,9 @@ def assumed(problem: Problem, most: int) -> str:
 
 
 def moment(solution: Solution, t: float, digits: int = 4) -> str:
-    """A time as in "day 12.5", with `digits` that tell times within the horizon apart."""
+    """A date; or else as in "day 12.5", with `digits` that tell the horizon's times apart."""
+    if (calendar := solution.problem.tables.time.calendar) is not None:
+        return calendar.text(t)
     span = solution.end - solution.start
     digits += math.floor(math.log10(max(abs(t), span) / span))
     number = f"{significant(t, digits):.12g}"
@@ -57,6 +60,12 @@ def course(solution: Solution, name: str) -> str:
         return "; then ".join(
             [*parts, f"at {last:g} {'until the end' if steps else 'throughout'}."]
         )
+    if (
+        numbers.held[i]
+        and np.ptp(levels := solution.schedule[name]) > _LEVEL * np.abs(levels).max()
+    ):
+        until = moment(solution, min(solution.start + numbers.every[i], solution.end))
+        return f"at {rounded(levels[0])} until {until}, and then as the schedule has it."
     if len(arcs) > _MOST_ARCS:
         mean = solution.evaluate(f"integral({name})") / (solution.end - solution.start)
         text = (
@@ -65,8 +74,7 @@ def course(solution: Solution, name: str) -> str:
         )
     else:
         text = "; then ".join(_phase(solution, name, i, arc, arcs) for arc in arcs)
-    held = f" It changes once in every period of {rounded(numbers.every[i])}."
-    return f"{text}.{held * bool(numbers.every[i] and np.ptp(values))}"
+    return f"{text}."
 
 
 def _phase(solution: Solution, name: str, i: int, arc: Arc, arcs: list[Arc]) -> str:
