@@ -32,6 +32,7 @@ nav:
           - docs/groups.md
           - docs/constraints.md
           - docs/interventions.md
+          - docs/today.md
           - docs/sbml.md
       - Solve and check:
           - docs/methods.md
@@ -61,6 +62,7 @@ nav:
       - docs/gallery/tiers.md
       - docs/gallery/deaths-against-cost.md
       - docs/gallery/weekly-counts.md
+      - docs/gallery/next-monday.md
       - docs/gallery/manuscript.md
       - docs/gallery/own-constraint.md
   - Reference:
