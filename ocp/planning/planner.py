@@ -1,7 +1,7 @@
 """The plan for what is left of a problem, given the state that was observed and what was spent.
 
-Each total takes in its past: integral(h) gains what has been gathered, initial(h) is a number, and
-peak(h) is a level no lower than the peak so far.
+Each total takes in its past: integral(h) gains what has been gathered, initial(h) is a number,
+peak(h) is a level no lower than the peak so far, and at(h, time) is a number once that time is past.
 
 Where the limits cannot be kept, a *recovery* makes the excess over them as small as it can, with
 the objective only to break ties. It is followed until the limits are regained.
@@ -13,11 +13,12 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ocp.errors import SolveError
-from ocp.formulas.composing import compose, name_formula, with_totals
+from ocp.formulas.composing import compose, name_formula, with_dated, with_totals
 from ocp.formulas.formula import Formula, combined
 from ocp.model.entry import Entry
 from ocp.model.events.switching import between
@@ -75,14 +76,14 @@ class Planner:
         self.method, self.tol, self.noise = method, tol, noise_of(tol)
         self._model = problem
         self._totals: dict[str, tuple[str, Formula]] = {}
+        self._dated: dict[str, tuple[Formula, float]] = {}
         self._limits: dict[str, Limit] = {}
         for limit in limits_of(problem):
             key = unused(limit.name, self._limits, "'")
-            lesser = with_totals(limit.lesser, self._with_past)
-            greater = with_totals(limit.greater, self._with_past)
+            lesser, greater = map(self._carrying_on, (limit.lesser, limit.greater))
             self._limits[key] = replace(limit, lesser=lesser, greater=greater)
         ((sense, objective),) = problem.tables.objective.items()
-        goal = Entry(with_totals(objective.formula, self._with_past))
+        goal = Entry(self._carrying_on(objective.formula))
 
         tables, parameters, constraints = restartable(problem), {}, {}
         for name, (kind, inner) in self._totals.items():
@@ -91,6 +92,8 @@ class Planner:
                 parameters[f"level of {name}"] = Entry(range=(name_formula(name), math.inf))
                 level = name_formula(f"level of {name}")
                 constraints[f"under {name}"] = Entry(compose("h <= level", h=inner, level=level))
+        for name in self._dated:
+            parameters |= {name: Entry(0.0), f"{name} is known": Entry(0.0)}
         for key, limit in self._limits.items():
             parameters[f"allowance of {key}"] = Entry(0.0)
             form = f"a {'==' if limit.equality else '<='} b + allowance"
@@ -111,6 +114,18 @@ class Planner:
         self._along = {c.name for c in path} & self._limits.keys()
         self._on_states = self._along - {c.name for c in path if used(c.excess, u).any()}
 
+    def _carrying_on(self, goal: Formula) -> Formula:
+        return with_dated(with_totals(goal, self._with_past), self._once_known)
+
+    def _once_known(self, inner: Formula, time: Formula) -> Formula:
+        name = f"value {len(self._dated) + 1} on its date"
+        self._dated[name] = inner, time.number(self._model.numbers.parameters)
+        parts = {"value": name, "known": f"{name} is known", "now": START}
+        template = "value + (1 - known)*at(h, max(time, now))"
+        return compose(
+            template, h=inner, time=time, **{k: name_formula(n) for k, n in parts.items()}
+        )
+
     def _with_past(self, kind: str, inner: Formula) -> Formula | None:
         if kind == "final":
             return None
@@ -128,6 +143,10 @@ class Planner:
             if past is not None:
                 both = past.totals[name], totals[name]
                 totals[name] = {"integral": sum(both), "peak": max(both), "initial": both[0]}[kind]
+        for name, (inner, time) in self._dated.items():
+            if stretch.start <= time < stretch.end:
+                totals |= {name: stretch.evaluate(inner, time), f"{name} is known": 1.0}
+        totals = {**(past.totals if past else {}), **totals}
         lived = (*(past.lived if past else ()), stretch)
         return Past(stretch.end, state_reached(stretch), totals, lived)
 
@@ -145,8 +164,9 @@ class Planner:
     def plan(self, past: Past, end: float | None, last: Plan) -> Plan:
         """The best plan that keeps the limits, or else a recovery. A free `end` is None."""
         self._problem = with_history(self._restartable, self._model, past.lived)
-        values = {**past.state, **past.totals, START: past.time}
+        values: dict[str, Any] = {**past.state, **past.totals, START: past.time}
         values |= {} if end is None else {"end": end}
+        values |= self._last_values(past)
         carried_on = self._carried_on(values, last.policy)
         allowances, troubled, broken = self._trouble(carried_on)
         values |= allowances
@@ -177,6 +197,14 @@ class Planner:
             with suppress(SolveError):
                 return optimum()
         return replace(recovery, failure=str(failure or "The solver found no optimum."))
+
+    def _last_values(self, past: Past) -> dict[str, Any]:
+        """The `past` of each control that has a limit on its change."""
+        names = [self._model.equations.controls[i] for i in self._model.numbers.changes]
+        if not (names and past.lived):
+            return {}
+        last = past.lived[-1].at(past.time).controls  # at its end, a stretch has its own value
+        return {name: {"past": last[name]} for name in names}
 
     def _carried_on(self, values: Mapping[str, float], policy: Solution) -> Solution:
         """The last policy from the new state, with the level of each peak where that reaches."""

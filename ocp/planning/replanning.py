@@ -188,8 +188,8 @@ def replan(
     problem = as_problem(problem, "replan")
     check_request(problem, method, tol, None, 1, 0)
     true, simulator = _read_truth(problem, truth)
-    for system in (problem, true):
-        refuse_features(system, "Replanning", "values on dates", "limits on change")
+    if horizon is not None:  # a plan may end before the date
+        refuse_features(problem, "Replanning with a horizon", "values on dates")
     if simulator is not None:  # it is given only a state and the controls
         refuse_features(problem, "A function as the truth", "delays", "impulses")
     _check_times(problem, every, horizon)

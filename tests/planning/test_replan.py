@@ -47,6 +47,22 @@ def test_delays_and_impulses_are_carried_from_plan_to_plan(tables):
     assert result.objective == pytest.approx(result.best, rel=1e-5)
 
 
+@pytest.mark.parametrize("held", [{}, {"every": 0.5}])
+def test_a_limit_on_change_holds_across_the_plans(held):
+    controls = {"u": {"range": [-1, 1], "change": 0.1, "past": 0, **held}}
+    problem = drifting("integral(x^2 + u^2)", controls=controls)
+    result = ocp.replan(problem, 1, truth={"drift": 0.5})
+    t = np.arange(0.25, 4, 0.5)
+    steps = np.abs(np.diff(result.solution.at(t)["u"]))
+    assert steps.max() == pytest.approx(0.1 if held else 0.05, rel=1e-3)
+
+
+def test_a_value_on_a_date_is_a_number_once_that_is_past():
+    """To reach 1 at t = 1.5, and then to come back to half of what was reached."""
+    problem = drifting(constraints={"up": "at(x, 1.5) >= 1", "back": "final(x) <= at(x, 1.5)/2"})
+    assert ocp.replan(problem, 1).objective == pytest.approx(1 / 1.5 + 0.25 / 2.5, rel=1e-4)
+
+
 def test_each_impulse_is_sized_by_the_last_plan_before_it():
     """Each dose costs its square, and together they must undo x. The drift is seen only late."""
     problem = drifting(
