@@ -64,7 +64,7 @@ class Course:
     @property
     def timetable(self) -> Timetable:
         """That of the path, with the middle 95% of the draws beside each limited value."""
-        own, columns = self.path.timetable, {}
+        own, columns = self.path.timetable, dict[str, Array]()
         for title, values in own.limited.items():
             low, high = middle(self.limited[title])
             columns |= {title: values, f"{title}: 2.5%": low, f"{title}: 97.5%": high}

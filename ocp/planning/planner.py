@@ -1,7 +1,7 @@
 """The plan for what is left of a problem, given the state that was observed and what was spent.
 
 Each total takes in its past: integral(h) gains what has been gathered, initial(h) is a number,
-peak(h) is a level no lower than the peak so far, and at(h, time) is a number once that time is past.
+peak(h) is a level no lower than the peak so far, and at(h, time) is a number once it is known.
 
 Where the limits cannot be kept, a *recovery* makes the excess over them as small as it can, with
 the objective only to break ties. It is followed until the limits are regained.

@@ -148,9 +148,10 @@ def _simulated(problem: Problem, states: Curve, controls: Curve, tol: float) -> 
 
 def on_breaks(path: Solution, breaks: Array) -> Solution:
     """A simulation on another mesh."""
-    states, controls = (
-        Curve.through(breaks, _NODES, _sampled(path, breaks, k)) for k in ("states", "controls")
-    )
+    t = times_in(breaks, _NODES)
+    x = path.trajectory.states(t.ravel()).reshape(*t.shape, -1)  # with the states of rewrites
+    u = _sampled(path, breaks, "controls")
+    states, controls = (Curve.through(breaks, _NODES, values) for values in (x, u))
     return replace(path, trajectory=Trajectory(states, controls, path.trajectory.inputs))
 
 
@@ -173,5 +174,9 @@ def joined(problem: Problem, stretches: Sequence[Solution]) -> Solution:
     }
     given = zip(problem.equations.inputs, problem.numbers.inputs, strict=True)
     inputs = np.array([sizes.get(name, value) for name, value in given])
-    path = tied(standard_form(problem), Trajectory(curve("states"), curve("controls"), inputs))
-    return Solution(problem, path, "simulation", stretches[0].tol, status="simulated")
+    path = Trajectory(curve("states"), curve("controls"), inputs)
+    whole = Solution(problem, path, "simulation", stretches[0].tol, status="simulated")
+    # A value on a date is kept in a state of its own, which the stretches do not have.
+    if problem.goals.dated:
+        return simulate(problem, whole, tol=whole.tol)
+    return replace(whole, trajectory=tied(standard_form(problem), path))

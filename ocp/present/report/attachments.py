@@ -60,7 +60,8 @@ def write_data(analysis: Analysis, decision: Decision | None, folder: Folder) ->
         solution.save(folder.path("data/solution.json"))
     schedule = None if isinstance(solution, Error) else solution.timetable
     if decision is not None:
-        schedule = decision.forecast.plan and decision.forecast.plan.timetable
+        plan = decision.forecast.plan
+        schedule = None if plan is None else plan.timetable
         decision.forecast.table().to_csv(folder.path("data/forecast.csv"))
         write_text(folder.path(_FIT), json.dumps(decision.forecast.evidence.record) + "\n")
     if schedule is not None and schedule.periods:

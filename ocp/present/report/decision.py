@@ -42,8 +42,9 @@ def decide(analysis: Analysis, evidence: Evidence, settings: Settings) -> Decisi
             tol=settings.tol,
             seed=settings.seed,
         )
-        policy = check = hedged if isinstance(hedged, Error) else analysis.solution
-        if not isinstance(hedged, Error):
+        if isinstance(hedged, Error):
+            policy = check = hedged
+        else:
             policy, check, notes = hedged.verification.solution, hedged.verification, hedged.notes
     assert settings.samples is not None
     followed = policy if isinstance(policy, Solution) else None

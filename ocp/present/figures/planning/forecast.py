@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ocp.planning.evidence import Column
     from ocp.planning.forecasting import Course, Forecast
 
-_PANEL = (4.0, 2.7)  # inches
+_WIDTH, _WIDEST, _HEIGHT = 8.7, 6.0, 2.7  # inches: of the figure, and of one panel
 _MOST_CONTROLS = 4
 _HEADROOM = 2.5  # times the best estimates and the limit: a band may leave the panel above that
 _PLAN: dict[str, Any] = {"color": style.COLOURS[0]}
@@ -65,8 +65,8 @@ def _banded(look: dict[str, Any]) -> tuple[Patch, Line2D]:
 
 
 def _fit(result: Forecast, axes: Any) -> tuple[Figure, list[Axes], Key]:
-    columns, key = result.evidence.columns, {}
-    figure, made = style.panels(len(columns), axes, columns=2, size=_size(len(columns)))
+    columns, key = result.evidence.columns, Key()
+    figure, made = _panels(len(columns), axes)
     for ax, (name, column) in zip(made, columns.items(), strict=True):
         t, (low, predicted, high) = (
             np.append(column.fitted.middles, column.held_out.middles),
@@ -84,8 +84,9 @@ def _fit(result: Forecast, axes: Any) -> tuple[Figure, list[Axes], Key]:
     return figure, made, key
 
 
-def _size(count: int) -> tuple[float, float]:
-    return _PANEL if count > 1 else (6.0, 3.0)
+def _panels(count: int, axes: Any) -> tuple[Figure, list[Axes]]:
+    columns = min(count, 2 if count % 3 else 3)
+    return style.panels(count, axes, columns, (min(_WIDTH / columns, _WIDEST), _HEIGHT))
 
 
 def _limit_height(ax: Axes, curves: list[Any]) -> None:
@@ -105,7 +106,7 @@ def _forecast(result: Forecast, axes: Any) -> tuple[Figure, list[Axes], Key]:
         [combined(problem, panel)[0] for panel in choose([still], names, [])] if names else []
     )
     count = len(result.watched) + len(controls)
-    figure, made = style.panels(count, axes, columns=2, size=_size(count))
+    figure, made = _panels(count, axes)
     key: Key = {
         f"{label}, with its 95% band": _banded(look) for label, (_, look) in courses.items()
     }

@@ -88,6 +88,13 @@ def _warnings(decision: Decision) -> Iterator[Remark]:
             "bad",
             "The model has no today.",
         )
+    elif any((column.fitted.t[:-1] > still.start).any() for column in evidence.columns.values()):
+        yield Remark(
+            f"They run to {moment(still, evidence.last_fitted)}, and the fit took each control to "
+            "go on as its `past` says. Move `today`, or fit with --until.",
+            "bad",
+            "The fitted data go beyond today.",
+        )
     missed = []
     for name, column in evidence.columns.items():
         if column.covered < _POOR_COVER * (rows := len(column.held_out.t)):
@@ -182,7 +189,9 @@ def _fit(result: Forecast) -> Iterator[Item]:
     yield Table(
         ("Estimated", "Best", "95% interval", *["Prior"] * bool(evidence.priors)), estimates
     )
-    yield Points([("", tables.time.dated(note)) for note in evidence.notes])
+    yield Points(
+        [("", tables.time.dated(note)) for note in (*evidence.notes, *evidence.joint.cautions)]
+    )
 
 
 def _today(result: Forecast) -> Iterator[Item]:
