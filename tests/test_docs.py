@@ -15,6 +15,7 @@ from support import ROOT
 
 WORKED = [*sorted(GALLERY.glob("*.md")), ROOT / "docs" / "from-matlab.md"]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+LONG = ("next-monday",)  # the worked examples that run with the slow tests
 
 WORD = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?|\w+|\S")
 QUOTED = re.compile(r"(?<![\w.])(\d+(?:,\d{3})*(?:\.\d+)?)(%?)")
@@ -68,7 +69,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     run_page(page)
 
 
-@each(WORKED)
+@each([pytest.param(p, marks=[pytest.mark.slow] * (p.stem in LONG)) for p in WORKED])
 def test_a_worked_example_gives_the_output_and_the_figures_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # Figures are made but written empty, since to render them takes as long as the solves.

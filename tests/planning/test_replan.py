@@ -27,6 +27,7 @@ def drifting(objective="integral(u^2)", u=(-1, 1), **tables):
     return ocp.Problem(**given | tables)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "tables",
     [

@@ -60,6 +60,7 @@ def test_a_model_that_has_changed_since_the_fit_is_noticed(fitted):
     assert read_evidence(model.with_values(I=11), fit).stale_columns() == ["ill"]
 
 
+@pytest.mark.slow
 def test_the_page_opens_with_the_decision(fitted):
     folder, fit = fitted
     options = ["--fit", folder / "fit.json", "--samples", "20", "--out", folder / "page"]
