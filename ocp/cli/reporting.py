@@ -35,7 +35,6 @@ from ocp.model.problem import Problem
     "stand today, the schedule and the forecast.",
 )
 @click.option("--samples", type=int, metavar="N", help="Forecast with N draws, by default 200.")
-@click.option("--chance", type=float, metavar="P", help="Keep each limit with this probability.")
 @gives_output
 def report(problem: Problem, every: str | None, output: Output, **options: Any) -> int:
     """Write the whole analysis of MODEL into --out: one HTML page, with its files beside it.

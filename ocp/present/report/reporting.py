@@ -86,7 +86,6 @@ def report(
     figure_format: str = "png",
     fit: Fit | PathLike | None = None,
     samples: int | None = None,
-    chance: float | None = None,
 ) -> Report:
     """Solve, check and analyse a model, and write `report.html` and its files into a folder.
 
@@ -104,8 +103,6 @@ def report(
         fit: A fit of the model, or its `fit.json`. Its estimates replace the model's values, and
             the page opens with the decision: the data, today, the schedule and the forecast.
         samples: How many draws from the fit the forecast has, by default 200.
-        chance: That of `robust`, for a schedule that keeps each limit with this probability. By
-            default the schedule is the optimum at the estimates.
 
     Returns:
         The files and the findings. Its `passed` is False if no optimum was found or confirmed.
@@ -123,13 +120,13 @@ def report(
         remedy = suggest(str(figure_format), _FORMATS)
         raise ModelError(f"There is no figure format '{figure_format}'. {remedy}")
     check_tolerance(tol)
-    if fit is None and (samples, chance) != (None, None):
-        raise ModelError("`samples` and `chance` are of draws from a fit. Give one with --fit.")
+    if fit is None and samples is not None:
+        raise ModelError("`samples` is the number of draws from a fit. Give one with --fit.")
     evidence = None if fit is None else read_evidence(problem, fit)
     if evidence is not None:
         problem, samples = evidence.problem, _SAMPLES if samples is None else samples
         check_count(samples, "samples", *_SAMPLE_RANGE)
-    settings = Settings(method, float(tol), starts, seed, checked_wtp(wtp), samples, chance)
+    settings = Settings(method, float(tol), starts, seed, checked_wtp(wtp), samples)
     folder = Folder(out)
     attachments.check_source(problem, folder)
     analysis = analyse(problem, settings)
