@@ -45,6 +45,12 @@ class Canonical:
         }
         self.path = self._multipliers("mu", bolza.path_constraints)
         self.ends = self._multipliers("nu", bolza.end_constraints)
+        # By the multiplier of each limit on the states, the size of the costates' jump.
+        self.jump_sizes = {
+            name: self.fresh(name.replace("mu", "eta", 1))
+            for name, on_states in zip(self.path, bolza.on_states, strict=True)
+            if on_states
+        }
         symbols = {name: ca.SX.sym(name) for name in (*self.path, *self.ends)}
 
         def of_core(constraints: dict[str, Inequality]) -> ca.SX:

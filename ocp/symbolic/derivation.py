@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from itertools import chain
 
 import casadi as ca
 import numpy as np
@@ -16,6 +17,7 @@ from ocp.numerics.batch import column, used
 from ocp.rewriting.controls import Restatement, rate_limited
 from ocp.solution.storage import Model, as_problem
 from ocp.symbolic.advanced import ADVANCED, Shifts, advanced_terms
+from ocp.symbolic.arcs import BOUNDARY, MOST_STATES, SINGULAR, Arcs
 from ocp.symbolic.canonical import Canonical
 from ocp.symbolic.checking.derivatives import DerivativeCheck
 from ocp.symbolic.control_laws import Law, law_of
@@ -103,6 +105,7 @@ class Deriver:
             [*map(self.constraint, system.slacks), *map(self.price, canonical.own_prices)]
         )
         jumps, sizes, free = self.at_events()
+        singular, boundary = self.on_arcs(laws)
 
         shown = []
         for u, law in laws.items():
@@ -121,18 +124,33 @@ class Deriver:
             Section(*at_instants, (*jumps.values(), *sizes.values())),
             Section("Transversality conditions", "", (*ends.values(), *free.values())),
             Section("Control laws", "", tuple(shown)),
+            Section("Singular arcs", SINGULAR, tuple(chain(*singular.values()))),
             Section(
                 "Constraints",
                 "Each multiplier is the derivative of the optimal objective by its limit.",
                 tuple(constraints.values()),
             ),
+            Section("Boundary arcs", BOUNDARY, tuple(chain(*boundary.values()))),
         )
         return Derivation(
             *(problem, states, definitions, hamiltonian, adjoints, ends, controls, slopes),
             Named((u, law.kind) for u, law in laws.items()),
             *(constraints, free, tuple(section for section in sections if section.equations)),
-            *(advanced, jumps, sizes),
+            *(advanced, jumps, sizes, singular, boundary),
         )
+
+    def on_arcs(self, laws: dict[str, Law]) -> tuple[Named[tuple[Equation, ...]], ...]:
+        """The conditions of singular arcs, by control; and of boundary arcs, by multiplier."""
+        e, deriver = self.problem.equations, self
+        linear = any(law.kind == "switching" for law in laws.values())
+        if e.delays or len(e.states) > MOST_STATES or not (linear or self.canonical.jump_sizes):
+            return Named(), Named()
+        if isinstance(self.system, FamilySystem):  # these are written member by member
+            deriver = Deriver(System(Canonical(self.problem)))
+            laws = {u: deriver.law_of(u) for u in deriver.system.controls}
+        arcs = Arcs(deriver.notation, deriver.against_casadi)
+        switching = {u: law.slope for u, law in laws.items() if law.kind == "switching"}
+        return arcs.singular(switching), arcs.boundary()
 
     def at_events(self) -> tuple[Named[Equation], Named[Equation], Named[Equation]]:
         """The jumps of the costates, and the conditions on sizes and other free values."""

@@ -35,6 +35,10 @@ class Derivation(Result):
         advanced: The terms that delays add, by their names.
         jumps: The jumps of the costates, by impulse and state, as "p: S".
         sizes: The condition on the sizes of each impulse.
+        singular: By control, its singular arc of first order: the derivative of the switching
+            function, the law, and the Legendre-Clebsch condition.
+        boundary: By the multiplier of a limit on the states: the tangency conditions, the boundary
+            control, and the jumps of the costates.
 
     Examples:
         >>> system = ocp.derive("education")
@@ -57,6 +61,8 @@ class Derivation(Result):
     advanced: Named[Equation] = field(default_factory=Named)
     jumps: Named[Equation] = field(default_factory=Named)
     sizes: Named[Equation] = field(default_factory=Named)
+    singular: Named[tuple[Equation, ...]] = field(default_factory=Named)
+    boundary: Named[tuple[Equation, ...]] = field(default_factory=Named)
 
     @property
     def claims(self) -> dict[str, Any]:
@@ -96,10 +102,12 @@ class Derivation(Result):
         def whole(equations: Mapping[str, Equation]) -> dict[str, str]:
             return {name: str(equation) for name, equation in equations.items()}
 
-        extras = {
+        extras: dict[str, Any] = {
             "advanced": texts(self.advanced),
             "jumps": whole(self.jumps),
             "sizes": whole(self.sizes),
+            "singular": {name: [*map(str, some)] for name, some in self.singular.items()},
+            "boundary": {name: [*map(str, some)] for name, some in self.boundary.items()},
         }
         return {
             "hamiltonian": self.hamiltonian.text,

@@ -71,7 +71,8 @@ class Notation:
         self.system, canonical, names = system, system.canonical, system.problem.equations.names
         self.h = canonical.fresh("H" if "H" not in names else "Hamiltonian")
         self.switching = {u: canonical.fresh(f"phi_{u}") for u in system.controls}
-        plain = [n for n in (*system.symbols, *self.switching.values()) if "(" not in stem(n)]
+        added = (*self.switching.values(), *canonical.jump_sizes.values())
+        plain = [n for n in (*system.symbols, *added) if "(" not in stem(n)]
         self.typesetter = Typesetter(plain, system.layout)
         tex = self.letters = self.typesetter.letters
         tex[self.h] = "H" if self.h == "H" else r"\mathcal{H}"

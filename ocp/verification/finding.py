@@ -8,6 +8,8 @@ import numpy as np
 
 from ocp.numerics.batch import Array
 
+_NO_EFFECT = 1e-3  # of the tolerance: a control may miss its limit where that costs less
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -34,3 +36,11 @@ def largest(errors: Array, t: Array, names: tuple[str, ...]) -> tuple[float, str
         return 0.0, ""
     row, column = np.unravel_index(np.argmax(errors), errors.shape)
     return float(errors[row, column]), f"{names[column]}, near t = {t[row]:.4g}"
+
+
+def as_far_as_it_matters(differences: Array, effects: Array) -> Array:
+    """Relative differences of the controls, less where they have next to no effect.
+
+    `effects` is what each would do to the objective, relatively, if it lasted throughout.
+    """
+    return np.asarray(np.minimum(differences, np.sqrt(effects / _NO_EFFECT)))

@@ -23,16 +23,21 @@ from ocp.optimality.conditions import (
 )
 from ocp.optimality.gradient import input_gradient
 from ocp.optimality.hamiltonian import hamiltonian_of
+from ocp.optimality.opposites import net_multipliers
 from ocp.optimality.sizes import NEGLIGIBLE, costate_sizes, sizes_of
 from ocp.optimality.switches import Switches
 from ocp.optimality.troughs import amplified
 from ocp.rewriting.chain import Chain
 from ocp.rewriting.delays.ties import tied
+from ocp.rewriting.goals.peaks import with_true_peaks
 from ocp.rewriting.resets import OffTheMesh, Resets
 from ocp.rewriting.roots import costate_weights
 from ocp.rewriting.timing.events import gaps_of
 from ocp.solution.solution import Solution
-from ocp.verification.finding import Finding, largest
+from ocp.verification.curvature import curvature
+from ocp.verification.finding import Finding, as_far_as_it_matters, largest
+from ocp.verification.policy import held, true_cost
+from ocp.verification.singular import legendre_clebsch
 
 
 def residuals(solution: Solution, tol: float) -> dict[str, Finding]:
@@ -46,11 +51,13 @@ def residuals(solution: Solution, tol: float) -> dict[str, Finding]:
     check = plain = _Check(solution, Chain(form, trajectory.pools, slacks=False), tol)
     if slacks:  # they hold the slopes at corners; costs and limits are checked without them
         check = _Check(solution, Chain(form, trajectory.pools), tol)
-    return {
+    found = {
         "dynamics": plain.dynamics(),
         "growth": _growth(solution, tol),
         "objective": plain.objective(),
+        "open_loop": true_cost(solution, tol),
         "constraints": plain.constraints(),
+        "held": held(solution) if form.numbers.held.any() else None,
         "adjoint": check.adjoint(),
         "transversality": check.transversality(),
         "multipliers": check.multipliers(),
@@ -58,7 +65,10 @@ def residuals(solution: Solution, tol: float) -> dict[str, Finding]:
         "stationarity": check.stationarity(),
         **({"jumps": check.resets()} if form.equations.impulses else {}),
         **({"switches": check.switches()} if has_free_times(form.equations) else {}),
+        "curvature": curvature(solution, tol),
+        "legendre_clebsch": legendre_clebsch(solution, tol),
     }
+    return {name: finding for name, finding in found.items() if finding is not None}
 
 
 def _growth(solution: Solution, tol: float) -> Finding:
@@ -85,7 +95,7 @@ class _Check:
         self.middles = (trajectory.breaks[1:] + trajectory.breaks[:-1]) / 2
         self.replayed = replay(form, trajectory, self.sizes, tol)
         self.q = self.replayed.gains.sum(axis=0)
-        self.terminal, self.ends, self.by_x, self.by_q, _ = at_end(form, trajectory, self.q)
+        _, self.ends, self.by_x, self.by_q, _ = at_end(form, trajectory, self.q)
         self.jumps = costate_jumps(form, trajectory, self.duals.atoms)
         self.s, self.dt = trajectory.quadrature()
         self.points = trajectory.points(self.s, form.numbers)
@@ -107,7 +117,9 @@ class _Check:
         return self.along(errors, misses, "a fresh simulation misses the states")
 
     def objective(self) -> Finding:
-        fresh = self.terminal[0] + self.replayed.costs.sum() - self.duals.integrals @ self.q
+        # A peak costs what the path reaches, whatever level the solver kept it under.
+        terminal = at_end(self.form, with_true_peaks(self.form, self.trajectory), self.q)[0]
+        fresh = terminal[0] + self.replayed.costs.sum() - self.duals.integrals @ self.q
         fresh = self.form.bolza.sense * fresh
         return Finding(
             float(abs(fresh - self.solution.objective) / self.sizes.objective),
@@ -205,13 +217,17 @@ class _Check:
     def multipliers(self) -> Finding:
         """The multiplier of an inequality is never negative, and is 0 wherever that is slack."""
         bolza, duals, numbers = self.form.bolza, self.duals, self.form.numbers
-        inside = bolza.along(*self.points[:4])[3] * flat(duals.density.local(self.s))
+        excess = bolza.along(*self.points[:4])[3]
+        density = flat(duals.density.local(self.s))
+        density = net_multipliers(self.form, self.points, self.sizes, density, self.root)
         edges = bolza.along(*self.trajectory.path(np.array([0.0, 1.0]), numbers))[3]
-        slack = np.abs(self.dt @ inside + (edges * flat(duals.atoms)).sum(axis=0))
-        atoms = duals.atoms.sum(axis=1)
+        slack = np.abs(self.dt @ (excess * density) + (edges * flat(duals.atoms)).sum(axis=0))
+        masses = (
+            (self.dt[:, None] * density).reshape(*duals.density.local(self.s).shape).sum(axis=1)
+        )
         # A spike of the density has negative lobes, which show where echoes split its interval.
         whole = owners(self.trajectory.solver_breaks, self.trajectory.breaks)
-        spread = np.add.reduceat(duals.masses - atoms, np.unique(whole, return_index=True)[1])
+        spread = np.add.reduceat(masses, np.unique(whole, return_index=True)[1])
         negative = -np.minimum(np.vstack([spread, flat(duals.atoms)]), 0)
         errors = [
             *(slack + negative.sum(axis=0) * self.sizes.path),
@@ -243,6 +259,8 @@ class _Check:
         form, numbers, u = self.form, self.form.numbers, self.points.u
         slope, curvature = hamiltonian_of(form.bolza).slopes(self.points)
         miss = np.abs(self.best - u) * (curvature > 0) / self.sizes.controls
+        if (self.dt @ miss > self.root * self.dt.sum()).any():
+            miss = as_far_as_it_matters(miss, self.gap * self.dt.sum() / self.sizes.objective)
         errors = self.dt @ miss / self.dt.sum()
         count = len(self.middles)
         # Between levels there is no slope to follow; their neighbours are tried instead.

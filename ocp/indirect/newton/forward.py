@@ -90,6 +90,8 @@ def forward(grid: Grid, z: Array, rounding: Array) -> Pass:
     left, right = z[steps.left][:, None], z[steps.right][:, None]
     u[:, ::2, :m] = left + steps.shares * (right - left)
     u[:, 1] = (u[:, 0] + u[:, 2]) / 2
+    if grid.around is not None:
+        u[..., :m] += _around(grid, steps)[..., :m]
     results = np.zeros((count, functions.step.nnz_out(1)))
     sources = np.zeros((count, 3, n + m))
     if lookups:
@@ -114,6 +116,14 @@ def forward(grid: Grid, z: Array, rounding: Array) -> Pass:
     at_end = functions.at_end([np.append(x, totals[1:])], p)[0][0]
     found = states.reshape(count, 6, n), gains, path, at_end[1:], float(totals[0] + at_end[0])
     return Pass(grid, steps, z, p, runs, lookups, u, *found)
+
+
+def _around(grid: Grid, steps: Steps) -> Array:
+    """The controls `grid.around` at the points of each step, stretched to this horizon."""
+    assert grid.around is not None
+    shares, numbers = (steps.times - steps.nodes[0]) / np.ptp(steps.nodes), grid.form.numbers
+    u = grid.around(grid.around.breaks[0] + shares.ravel() * np.ptp(grid.around.breaks))
+    return np.asarray(np.clip(u, numbers.lower, numbers.upper).reshape(*shares.shape, -1))
 
 
 @built_once

@@ -15,6 +15,7 @@ import numpy as np
 
 from ocp.indirect.newton.events import Events
 from ocp.numerics.batch import Array
+from ocp.numerics.curve import Curve
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.resets import Group
 
@@ -52,6 +53,7 @@ class Grid:
     events: Events
     knots: tuple[Array, ...]  # empty for a control that is held or fixed
     nodes: Array
+    around: Curve | None = None  # controls to which the decisions are added
 
     @cached_property
     def _weights(self) -> list[Array]:
