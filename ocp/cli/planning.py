@@ -64,7 +64,8 @@ def robust(
     named = None if futures is None else [n.strip() for n in futures.split(",") if n.strip()]
     result = ocp.robust(problem, named, vary=uncertain_inputs(problem, vary, fit), **options)
     output.table("futures", result)
-    output.table("policy", Table.of_columns({"t": result.t, **result.controls}))
+    policy = Table.of_columns({"t": result.t, **result.controls})
+    output.table("policy", policy.with_dates(problem.tables.time))
     output.figure("robust", result, show="curves")
     output.figure("futures", result, show="futures")
     output.schedule(result.timetable)
@@ -124,6 +125,8 @@ def tradeoff(problem: Problem, output: Output, **options: Any) -> None:
         for point, found in enumerate(result.points, 1)
         for row in Table.of_columns({"t": found.solution.t, **found.solution.controls}).rows
     ]
-    output.table("policies", Table(["point", "t", *problem.controls], rows))
+    output.table(
+        "policies", Table(["point", "t", *problem.controls], rows).with_dates(problem.tables.time)
+    )
     output.figure("tradeoff", result)
     output.finish("tradeoff", result)

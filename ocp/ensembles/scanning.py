@@ -33,6 +33,7 @@ from ocp.ensembles.variants import (
 from ocp.errors import ModelError
 from ocp.files import PathLike
 from ocp.formatting import telling
+from ocp.model.events.instants import calendar_for
 from ocp.model.problem import Problem
 from ocp.named import Named
 from ocp.numerics.batch import Array, column, used
@@ -133,7 +134,10 @@ class Scan(Ensemble):
 
     def blocks(self) -> list[Block]:
         outcomes, rows = self.outcomes, self.rows
-        columns = [telling(self[name].ravel()) for name in self.grid]
+        columns: list[list[Any]] = []
+        for name in self.grid:
+            values, calendar = self[name].ravel(), calendar_for(self.problem.stated.tables, name)
+            columns.append([*map(calendar.exact_text, values)] if calendar else telling(values))
         columns += [telling(self[name].ravel(), self.noise(name)) for name in outcomes]
         cells = list(zip(*columns, [row.status for row in rows], strict=True))
         table = Table([*self.grid, *(LABELS[n] for n in outcomes), "Status"], cells[:_MOST_ROWS])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from ocp.ensembles.joint import Estimate, Joint
 from ocp.files import PathLike, write_text
 from ocp.fitting.bands import Band
 from ocp.model.calendar import Calendar
+from ocp.model.events.instants import calendar_for
 from ocp.model.problem import Problem
 from ocp.named import ByName, Named
 from ocp.numerics.batch import Array
@@ -221,6 +223,7 @@ class Fit(Result, ByName):
             *heading(self.problem),
             Table((), facts),
             estimates,
+            *_as_dates(self),
             _correlations(self),
             *(_account(name, series) for name, series in self.series.items()),
             *self.notes,
@@ -264,6 +267,15 @@ def _account(name: str, series: Series) -> Table:
         span = f"t = {series.begins[0]:.6g} to {series.t[0]:.6g}"
         facts.insert(1, ("Totals", f"the row for {series.labels[0]} covers {span}"))
     return Table((), facts, f"{name} = {series.formula}")
+
+
+def _as_dates(fit: Fit) -> Iterator[str]:
+    """The estimates that are points in time."""
+    for name, e in fit.estimates.items():
+        if calendar := calendar_for(fit.problem.tables, name):
+            ends = [calendar.text(t) for t in (e.low, e.high) if t is not None]
+            interval = f" (95% from {' to '.join(ends)})" * (len(ends) == 2)
+            yield f"As a date, {name} is {calendar.text(e.value)}{interval}."
 
 
 def _correlations(fit: Fit) -> Block:

@@ -47,7 +47,7 @@ def _edited(problem: Problem, text: str, file: str) -> str:
     document, old, new = tomlkit.parse(as_toml(text, file)), load_text(text, file), problem
     for name in ("time", *NAMING, "constraints"):
         before, after = (
-            {"end": p.tables.time.end} if name == "time" else getattr(p.tables, name)
+            p.tables.time.settable if name == "time" else getattr(p.tables, name)
             for p in (old, new)
         )
         for key, entry in after.items():

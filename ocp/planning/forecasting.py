@@ -199,7 +199,7 @@ def _limited_curves(problem: Problem) -> Iterator[tuple[Formula, Formula, Limit]
 
 
 def _title(problem: Problem, quantity: Formula) -> str:
-    """The label of a quantity that is one name, if it has one."""
+    """The label, or else the name, of a quantity that is one name."""
     name = quantity.names[0] if quantity.names else ""
     alone = quantity.steps == name_formula(name).steps and name in problem
-    return problem[name].label if alone else ""
+    return (problem[name].label or name) if alone else ""

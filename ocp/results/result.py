@@ -82,7 +82,7 @@ class Result(ABC):
             Lists, dicts, text and numbers, with None for a number that is not finite.
         """
         data: dict[str, Any] = jsonable(self._data())
-        if self._time is not None and "t" in data:
+        if self._time is not None and "t" in data and not data.get("relative"):  # then t is a share
             data["dates"] = dates_of(self._time, data["t"])
         return data
 

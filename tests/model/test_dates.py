@@ -68,6 +68,15 @@ def test_fits_and_series_count_from_the_start():
     assert problem["s"].times == (-10, 30)
     found = ocp.fit(dated(), {"date": days, "y": np.arange(8) + 3.5}, "on", {"y": "x"}, sd=0.1)
     assert found["on"].value == pytest.approx(8.5, abs=1e-3)
+    assert "As a date, on is 2024-02-28 (95% from 2024-02-28 to 2024-02-28)" in repr(found)
+
+
+def test_a_fitted_model_is_written_with_its_dates_and_a_new_today(tmp_path):
+    problem = ocp.load(FILE).with_values(today="2024-03-04")
+    data = {"t": [10, 20, 30], "ill": ocp.simulate(problem).at([10, 20, 30])["I"]}
+    ocp.fit(problem, data, "I", {"ill": "I"}, sd=0.001, starts=1).write(tmp_path / "fitted.toml")
+    assert "closure = 2024-02-05" in (tmp_path / "fitted.toml").read_text()
+    assert ocp.load(tmp_path / "fitted.toml")["today"].value == 56
 
 
 @pytest.mark.parametrize(

@@ -65,9 +65,12 @@ class EffectiveR(Result):
     def blocks(self) -> list[Block]:
         shown = np.unique(np.linspace(0, len(self.t) - 1, 6).astype(int))
         rows = np.column_stack([self.t, self.r, self.without_controls])[shown].tolist()
-        times = ", ".join(f"{t:.6g}" for t in self.crossings[:12])
+        time = self.problem.tables.time
+        times = (", t = " if time.calendar else ", ").join(f"{t:.6g}" for t in self.crossings[:12])
         return [
-            Table(["t", "R", "R with controls at 0"], rows, "Effective reproduction number"),
+            Table(
+                ["t", "R", "R with controls at 0"], rows, "Effective reproduction number"
+            ).with_dates(time),
             f"It passes 1 at t = {times}." if times else "It never passes 1.",
             *(f"It stays at 1 from t = {a:.5g} to {b:.5g}." for a, b in self.plateaus[:12]),
             *self.notes,

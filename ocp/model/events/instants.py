@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ocp.formulas.formula import COMPARISONS, Formula
+from ocp.model.calendar import Calendar
 from ocp.model.tables import Tables
 
 
@@ -24,8 +25,14 @@ def instants(tables: Tables) -> set[str]:
     return {name for name in tables.parameters if ("name", name) in found}
 
 
+def calendar_for(tables: Tables, name: str) -> Calendar | None:
+    """The model's calendar, if it has one and `name` is a point in time."""
+    time = tables.time
+    timed = time.calendar is not None and name in time.settable.keys() | instants(tables)
+    return time.calendar if timed else None
+
+
 def date_beside(tables: Tables, name: str, value: float) -> str:
-    """As in " (2024-02-05)", if the model has dates and `name` is a point in time."""
-    calendar = tables.time.calendar
-    timed = calendar and (name in tables.time.settable.keys() | instants(tables))
-    return f" ({calendar.text(value)})" if calendar and timed else ""
+    """As in " (2024-02-05)", where the value of `name` is a date."""
+    calendar = calendar_for(tables, name)
+    return "" if calendar is None else f" ({calendar.text(value)})"

@@ -15,6 +15,7 @@ from ocp.ensembles.scanning import Point, Scan
 from ocp.ensembles.tables import LABELS
 from ocp.errors import ModelError, suggest
 from ocp.formatting import digits_that_differ, significant
+from ocp.model.events.instants import calendar_for
 from ocp.numerics.batch import Array
 from ocp.present.figures import style
 from ocp.present.figures.curves import solution as overlay
@@ -100,6 +101,15 @@ def _scale(values: Sequence[float]) -> Any:
     return "log" if logarithmic < plain else "linear"
 
 
+def _across(ax: Axes, scan: Scan, name: str) -> None:
+    """Set up the horizontal axis for the values of a name."""
+    if calendar_for(scan.problem.stated.tables, name):
+        style.time_axis(ax, scan.problem)
+        ax.set_xlabel(style.literal(name, 40))
+    else:
+        ax.set(xscale=_scale(scan.grid[name]), xlabel=_axis_label(scan, name))
+
+
 def _axis_label(scan: Scan, name: str) -> str:
     if name == "end":
         return style.time_label(scan.problem).replace("Time", "Final time", 1)
@@ -112,7 +122,7 @@ def _lines(ax: Axes, scan: Scan, outcome: str, along: str, series: dict[str, lis
         ax.plot(x, y, marker="o", markersize=3 if len(x) <= 40 else 1.5, **look)
     failed = [row.values[along] for row in scan.rows if row.solution is None]
     ax.plot(failed, [0.03] * len(failed), transform=ax.get_xaxis_transform(), **_FAILED)
-    ax.set(xscale=_scale(scan.grid[along]), xlabel=_axis_label(scan, along))
+    _across(ax, scan, along)
     low, high = ax.dataLim.intervaly
     if 0 < high - low < scan.noise(outcome):  # the solver's noise must not look like an effect
         ax.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
@@ -130,7 +140,7 @@ def _map(ax: Axes, scan: Scan, outcome: str, across: str, up: str) -> None:
     style.root_figure(ax).colorbar(mesh, ax=ax)
     failed = [(row.values[across], row.values[up]) for row in scan.rows if row.solution is None]
     ax.plot(*np.reshape(failed, (-1, 2)).T, **_FAILED)
-    ax.set(xscale=_scale(scan.grid[across]), xlabel=_axis_label(scan, across))
+    _across(ax, scan, across)
     ax.set(yscale=_scale(scan.grid[up]), ylabel=_axis_label(scan, up))
 
 

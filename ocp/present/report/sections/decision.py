@@ -127,7 +127,9 @@ def _next_step(result: Forecast) -> Iterator[Point]:
     levels = zip(problem.controls, table.controls.values(), strict=False)
     first = {name: values[0] for name, values in levels} or now.controls
     when = f"From {moment(path, path.start)}"
-    if table.periods:
+    if not table.periods:
+        when += ", at first"
+    else:
         when += f" until {moment(path, problem.tables.time.numbered(table.periods[0]['to']))}"
     steps = [
         f"{named(problem, name)} at {rounded(first[name])}"
@@ -137,6 +139,10 @@ def _next_step(result: Forecast) -> Iterator[Point]:
     ]
     if steps:
         yield f"{when}:", f"{listed(steps, _MOST_POINTS)}. The schedule below has the rest."
+    for name, found in list(path.impulses.items())[:_MOST_POINTS]:
+        if found.sizes:
+            t, size = min(zip(found.t, found.sizes, strict=True))
+            yield f"On {moment(path, t)}:", f"the next {named(problem, name)}, of {rounded(size)}."
 
 
 def _outlook(result: Forecast) -> Iterator[Point]:
