@@ -170,7 +170,7 @@ def _write(output: Output, result: ocp.Uncertainty) -> None:
         columns = {"share of horizon" if result.relative else "t": result.t}
         for name, band in result.bands.items():
             columns |= {f"{name} {level}": row for level, row in vars(band).items()}
-        output.table("bands", Table.of_columns(columns).with_dates(problem.tables.time))
+        output.table("bands", Table.of_columns(columns).with_dates(result.problem.tables.time))
         output.figure("bands", result, show="bands")
     if result.prcc:
         output.table("indices", _index_table(result))

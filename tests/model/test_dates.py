@@ -75,7 +75,7 @@ def test_a_fitted_model_is_written_with_its_dates_and_a_new_today(tmp_path):
     problem = ocp.load(FILE).with_values(today="2024-03-04")
     data = {"t": [10, 20, 30], "ill": ocp.simulate(problem).at([10, 20, 30])["I"]}
     ocp.fit(problem, data, "I", {"ill": "I"}, sd=0.001, starts=1).write(tmp_path / "fitted.toml")
-    assert "closure = 2024-02-05" in (tmp_path / "fitted.toml").read_text()
+    assert 'closure = "2024-02-05"' in (tmp_path / "fitted.toml").read_text()
     assert ocp.load(tmp_path / "fitted.toml")["today"].value == 56
 
 

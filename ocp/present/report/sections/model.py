@@ -121,7 +121,8 @@ class Setter:
         names += problem.states
         self.names = problem.equations.names
         self.symbols = {name: symbol(name) for name in names}
-        times = {"initial(t)": f"{problem.numbers.start:g}"}
+        today = problem.numbers.today
+        times = {"initial(t)": f"{problem.numbers.start if today is None else today:g}"}
         times["final(t)"] = "t_f" if "T" in names else "T"
         self.typesetter = Typesetter(names, Layout(names), times)
         for name in problem.equations.lagged:
