@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import logging
 import shutil
 import sys
@@ -18,7 +17,7 @@ from ocp.errors import ModelError
 from ocp.files import make_folder, same_file, write_text
 from ocp.formatting import printable
 from ocp.results.blocks import Table, as_text
-from ocp.results.result import Result
+from ocp.results.result import Result, json_pieces
 from ocp.solution.timetable import Timetable
 
 _PATIENCE = 0.5  # seconds of work before progress shows
@@ -123,17 +122,20 @@ class Output(ExitStack):
 
     def finish(self, name: str, result: Result, **options: Any) -> None:
         """Print the result, and write its JSON into --out as `name`.json."""
-        text = ""
+        data: dict[str, Any] = {}
         if self.as_json or self.folder is not None:
             more = {key: other.to_dict() for key, other in self._included.items()}
-            text = json.dumps(result.to_dict(**options) | more, allow_nan=False)
+            data = result._contents(**options) | more
         if self.folder is not None:
-            write_text(self.path(f"{name}.json"), text + "\n")
+            write_text(self.path(f"{name}.json"), "".join([*json_pieces(data), "\n"]))
             self.remarks.append(f"Wrote into {self.folder}: {', '.join(self.written)}")
+        text = ""
         if not self.as_json:
             blocks = result.shown(**options)
             blocks += [block for other in self._included.values() for block in other.shown()]
             width = min(shutil.get_terminal_size((100, 24)).columns, 110)
             text = self.verbatim or as_text([*blocks, *self.remarks], width)
         self.close()
+        for piece in json_pieces(data) if self.as_json else ():
+            click.echo(piece, nl=False)
         click.echo(text)

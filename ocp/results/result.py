@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import json
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import is_dataclass
 from datetime import date, datetime
 from operator import attrgetter
@@ -81,10 +82,18 @@ class Result(ABC):
         Returns:
             Lists, dicts, text and numbers, with None for a number that is not finite.
         """
-        data: dict[str, Any] = jsonable(self._data())
+        return dict(jsonable(self._dated()))
+
+    def _dated(self) -> dict[str, Any]:
+        """`_data`, with the date of each time where the model has a calendar."""
+        data = self._data()
         if self._time is not None and "t" in data and not data.get("relative"):  # then t is a share
-            data["dates"] = dates_of(self._time, data["t"])
+            return {**data, "dates": dates_of(self._time, jsonable(data["t"]))}
         return data
+
+    def _contents(self, **options: Any) -> dict[str, Any]:
+        """What `to_dict` gives. A large result leaves its arrays as they are, for `json_pieces`."""
+        return self.to_dict(**options)
 
     def to_pandas(self) -> pandas.DataFrame:
         """Give the main table of the result.
@@ -133,6 +142,17 @@ def heading(problem: Problem) -> list[Block]:
         )
         lines.append(f"Assumed, not given by the source: {values}")
     return ["\n".join(lines)]
+
+
+def json_pieces(item: Any) -> Iterator[str]:
+    """The JSON text, one value of a mapping at a time, so that it is never held whole."""
+    if not (isinstance(item, Mapping) and item):
+        yield json.dumps(jsonable(item), allow_nan=False)
+        return
+    for i, (key, value) in enumerate(item.items()):
+        yield f"{', ' if i else '{'}{json.dumps(str(key))}: "
+        yield from json_pieces(value)
+    yield "}"
 
 
 def jsonable(item: Any) -> Any:

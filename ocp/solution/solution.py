@@ -391,10 +391,14 @@ class Solution(Result, ByName):
         Raises:
             ModelError: A time is outside the horizon.
         """
-        return dict(jsonable(self._data(None if at is None else self.at(at))))
+        return dict(jsonable(self._contents(at=at)))
+
+    def _contents(self, **options: Any) -> dict[str, Any]:
+        at = options.get("at")
+        return self._data(None if at is None else self.at(at))
 
     def _curves(self, samples: Samples) -> dict[str, Any]:
-        curves = samples.to_dict()
+        curves = samples._dated()
         if self.status == "simulated":
             del curves["costates"]
         return curves
