@@ -32,9 +32,11 @@ from ocp.rewriting.trajectory import Extremal, Pool, Trajectory
 from ocp.scheduling.solver import solve_with_levels
 from ocp.solution.admissibility import check_admissible
 from ocp.solution.inheritance import inherited
+from ocp.solution.notes import SEARCH
 from ocp.solution.solution import Solution, check_tolerance
 from ocp.solution.storage import Model, as_problem
 from ocp.statements.restating import solve_restated
+from ocp.statements.searching import needs_search, search
 
 log = logging.getLogger("ocp")
 
@@ -79,6 +81,9 @@ def solve(
     """
     problem = as_problem(problem, "solve")
     check_request(problem, method, tol, guess, starts, seed)
+    if needs_search(problem):
+        with signals_passed_on(), turn, problem.tables.time.dating_errors():
+            return search(problem, tol, guess, starts, seed)
     if rewrite := restatement(problem):
         return solve_restated(
             rewrite, lambda p, g: solve(p, method, tol, g, starts=starts, seed=seed), guess
@@ -101,7 +106,7 @@ def check_request(
     problem: Problem, method: str, tol: float, guess: Solution | None, starts: int, seed: int
 ) -> None:
     """Refuse what `solve` cannot take. A verb that solves many times asks once, before any work."""
-    if method not in METHODS:
+    if method not in METHODS and not (method == SEARCH and needs_search(problem)):
         raise ModelError(f"There is no method '{method}'. {suggest(str(method), METHODS)}")
     check_tolerance(tol)
     if not isinstance(guess, Solution | None):
@@ -111,7 +116,7 @@ def check_request(
     if starts > 1 and method in NAMES:
         raise ModelError("Several starts need a direct method. Use collocation or shooting.")
     if method in NAMES:
-        refuse_features(problem, NAMES[method], "levels")
+        refuse_features(problem, NAMES[method], "levels", "rules")
     if not problem.tables.objective:
         raise problem.origin.error(
             (),
@@ -119,7 +124,8 @@ def check_request(
             'Add [objective] with minimize = "integral(...)".',
         )
     _refuse_with_delays(problem, method)
-    refuse_free_jumps(problem.equations)
+    if not problem.equations.rules:
+        refuse_free_jumps(problem.equations)
 
 
 def _refuse_with_delays(problem: Problem, method: str) -> None:

@@ -23,6 +23,7 @@ from ocp.numerics.batch import Batch, column, used
 from ocp.numerics.cache import built_once
 from ocp.rewriting.siphons import siphons
 from ocp.rewriting.standard import standard_form
+from ocp.solution.triggered.marching import has_events
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +83,7 @@ class Observer:
 
         # The graph holds each occurrence of an impulse, so it cannot follow a change in how many.
         self.needs_simulation = bool(e.impulses) and not e.pinned.keys().isdisjoint(names)
+        self.needs_simulation |= has_events(standard_form(problem))  # rules, and sliding
         # The sensitivities would need the time at which a state crosses a threshold.
         self._thresholds = used(self.uncontrolled(column(e.jumps)), self.state_symbols).any()
 
@@ -121,6 +123,7 @@ class Observer:
         """Whether an input appears in the dynamics, the initial state or the observed formulas."""
         e = self.equations
         events = [*(one.time for one in e.impulses), *(one.jump for one in e.impulses)]
+        events += [part for rule in e.rules for part in (rule.condition, rule.jump)]
         parts = column([self.rates, self.outputs, self.first, *events])
         return bool(used(parts, e.p[e.inputs.index(name)]).any())
 

@@ -17,6 +17,7 @@ from ocp.model.problem import Problem
 from ocp.numerics.batch import Array, Batch, column
 from ocp.solution.evaluation import Along, path_at
 from ocp.solution.simulation import simulate
+from ocp.solution.triggered.filippov import averaged
 
 
 def simulated(
@@ -49,5 +50,8 @@ def simulated(
     operations = {**along.watched.operations, "integral": total}
     outputs = column([e.expression(formula, operations) for formula in formulas])
     function = Batch("observed", [e.t, e.x, e.u, e.p, column(symbols)], [outputs])
-    path = path_at(solution.form, solution.trajectory, ends)
-    return function(*path, np.column_stack(totals))[0]
+    t, _, u, p = path = path_at(solution.form, solution.trajectory, ends)
+    given = np.column_stack(totals)
+    return averaged(
+        solution.form, solution.trajectory, lambda x: function(t, x, u, p, given)[0], path
+    )

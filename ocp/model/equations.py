@@ -17,7 +17,8 @@ from ocp.formulas.lags import source_of
 from ocp.model.entry import Entry, Quantity, as_formula
 from ocp.model.events.delays import Delay, DelayedNames
 from ocp.model.events.impulses import Horizon, Impulse, Occurrence, jump_of, occurrences
-from ocp.model.events.schedule import Schedule
+from ocp.model.events.rules import Rule, checked_condition
+from ocp.model.events.schedule import Schedule, occurrence_name
 from ocp.model.flows import Balance
 from ocp.model.origin import Origin, Place
 from ocp.model.ranges import MovingRange, in_time_alone, moves, moving_range
@@ -82,7 +83,10 @@ class Equations:
         self.f = column(
             self._rate(x, tables.dynamics[x].formula, flowing, origin) for x in self.states
         )
-        self.impulses = tuple(self._impulse(one, tables, origin) for one in happening)
+        events = [self._impulse(one, tables, origin) for one in happening]
+        self.impulses = tuple(one for one in events if one.time is not self.t)
+        rules = (self._rule(one, tables, origin) for one in events if one.time is self.t)
+        self.rules = tuple(rule for rule in rules if not rule.condition.is_zero())
 
     def _add_constants(self, tables: Tables, origin: Origin) -> None:
         p = self._symbols
@@ -123,6 +127,10 @@ class Equations:
         happening: list[Occurrence] = []
         for name, schedule in tables.impulses.items():
             assert isinstance(schedule, Schedule)
+            if schedule.when is not None:  # one size serves every time that a rule fires
+                (size,) = schedule.each_size(1)
+                happening.append(Occurrence(name, occurrence_name(name, 0), self.t, size))
+                continue
             with origin.at("impulses", name):
                 happening += occurrences(name, schedule, self.horizon, self.constant, self._pin)
             if schedule.optional:
@@ -147,6 +155,16 @@ class Equations:
                 own[name] = self._symbols[label] if known else self.constant(size.formula)
             jump = jump_of(name, schedule, ChainMap(own, self.scope), self.names, self.u)
         return Impulse(name, label if label in self.sizes else None, time, jump, own.get(name))
+
+    def _rule(self, event: Impulse, tables: Tables, origin: Origin) -> Rule:
+        name, schedule = event.name, tables.impulses[event.name]
+        assert isinstance(schedule, Schedule)
+        assert schedule.when is not None
+        with origin.at("impulses", name):
+            condition = self.expression(as_formula(schedule.when), self.operations)
+            condition = checked_condition(condition, column([self.t, self.x, self.u]))
+        lever = any(name in chosen for chosen in tables.strategies.values() or [[name]])
+        return Rule(name, condition, event.jump, event.amount, schedule.at_start, lever)
 
     def _add_delays(
         self, tables: Tables, origin: Origin

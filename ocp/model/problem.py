@@ -214,6 +214,9 @@ class Problem:
             if index is None or schedule is None:
                 gathered[key] = raw
                 continue
+            if schedule.when is not None and index == 0:  # a rule has one size
+                gathered[name] = raw
+                continue
             count = len(schedule.at) or sum(one.name == name for one in self.equations.impulses)
             listed = sizes.setdefault(name, list(schedule.each_size(count)))
             if name in values or not 0 <= index < count or listed[index] is None:

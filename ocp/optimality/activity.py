@@ -67,7 +67,8 @@ class Constraint:
         if len(spans) > _MOST_SPANS:
             last = max(end for _, end in self.times)
             when = f" {len(spans)} times between t = {self.times[0][0]:.4g} and {last:.4g}"
-        return f"active{when}; multiplier {self.multiplier:.6g}"
+        known = not np.isnan(self.multiplier)  # a search finds none
+        return f"active{when}" + f"; multiplier {self.multiplier:.6g}" * known
 
 
 def runs(labels: Array) -> list[tuple[int, int]]:

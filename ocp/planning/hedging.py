@@ -11,6 +11,7 @@ from typing import Any
 
 from ocp import progress
 from ocp.errors import ModelError, SolveError, suggest
+from ocp.model.features import refuse_features
 from ocp.parallel.running import Failure, Runner, attempt, check_placement
 from ocp.planning.decisions import free_values
 from ocp.planning.hedged import OutOfSample, Robust
@@ -79,6 +80,7 @@ def robust(
         ('agree', True)
     """
     problem = as_problem(problem, "robust")
+    refuse_features(problem, "A plan for several futures", "rules")
     check_request(problem, method, tol, None, 1, seed)
     check_placement(workers, executor, scheduler)
     tail, level = _read_risk(risk, level)

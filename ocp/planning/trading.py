@@ -18,6 +18,7 @@ from ocp.errors import ModelError, SolveError, check_count
 from ocp.formatting import listed
 from ocp.formulas.composing import compose
 from ocp.formulas.formula import Formula
+from ocp.model.features import refuse_features
 from ocp.model.problem import Problem
 from ocp.named import unused
 from ocp.numerics.batch import Array
@@ -140,6 +141,7 @@ def tradeoff(
         0.05
     """
     problem = as_problem(problem, "tradeoff")
+    refuse_features(problem, "A trade-off", "rules")
     if isinstance(between, str) or not isinstance(between, Sequence) or len(between) != 2:
         raise ModelError('A trade-off is between two totals. Give ["peak(I)", "integral(u^2)"].')
     check_count(points, "points", 2, MAX_POINTS)

@@ -116,6 +116,8 @@ class Trajectory:
     pools: tuple[Pool, ...] = ()
     mesh: Array | None = None
     advanced: Curve | None = None  # what delays add to the Hamiltonian: see `delays.ties`
+    fired: tuple[tuple[str, float], ...] = ()  # the name and the time of each rule that did
+    shares: Curve | None = None  # where it slides along thresholds: see `triggered.filippov`
 
     @property
     def breaks(self) -> Array:

@@ -22,11 +22,11 @@ _A_JUMP = 1e-4  # of the rate's largest value
 
 def check_admissible(solution: Solution) -> None:
     """Raise a `SolveError` if the solution rests on a jump, a false peak or a missed pulse."""
-    if fault := _state_jump(solution) or _false_peak(solution) or _missed_pulse(solution):
+    if fault := state_jump(solution) or _false_peak(solution) or _missed_pulse(solution):
         raise SolveError(fault, replace(solution, status="failed"))
 
 
-def _state_jump(solution: Solution) -> str | None:
+def state_jump(solution: Solution) -> str | None:
     """Where the dynamics jump with the state, so do the costates, and no derivative shows it.
 
     Direct and indirect methods would then agree on the same wrong answer.

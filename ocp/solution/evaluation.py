@@ -16,13 +16,16 @@ from ocp.numerics.batch import Array, Batch, call, column, merged, used
 from ocp.numerics.bisection import sign_changes
 from ocp.numerics.cache import stored
 from ocp.numerics.curve import times_in
+from ocp.numerics.graph import JUMPING, has_operation
 from ocp.numerics.maximum import maximum
 from ocp.numerics.quadrature import integral
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.impulses import final_state
 from ocp.rewriting.trajectory import Trajectory
+from ocp.solution.triggered.filippov import averaged
 
 _SHARES = np.linspace(0, 1, 33)  # of each interval, at which a peak or a crossing is looked for
+_NOT_SMOOTH = (*JUMPING, ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS)
 
 
 def path_at(
@@ -78,7 +81,7 @@ class Along:
     def initial(self, expression: ca.SX) -> float:
         """At the start, before any impulse there."""
         t, x, u, p = path_at(self.form, self.trajectory, self.trajectory.breaks[:1])
-        if (stated := self.form.source.equations).impulses:
+        if (stated := self.form.source.equations).impulses or stated.rules:
             x[0, : len(stated.states)] = call(stated.constants, p)[0]
         return float(self.form.equations.batch(expression)(t, x, u, p)[0][0, 0])
 
@@ -99,12 +102,12 @@ class Along:
 
     def integral(self, rate: ca.SX, discount: float) -> float:
         """Over the horizon, discounted from its start."""
-        values, breaks = self.values(rate), self._breaks()
+        values, breaks = self.values(rate), self._breaks(rate)
         return integral(lambda t: values(t) * np.exp(-discount * (t - breaks[0])), breaks)
 
     def integrals(self, rate: ca.SX, begins: Array, ends: Array) -> Array:
         """From each of `begins` to its end."""
-        values, breaks = self.values(rate), self._breaks()
+        values, breaks = self.values(rate), self._breaks(rate)
         found = np.zeros(len(ends))
         for i in np.flatnonzero(begins < ends):
             between = breaks[(breaks > begins[i]) & (breaks < ends[i])]
@@ -113,7 +116,7 @@ class Along:
 
     def peak(self, expression: ca.SX) -> float:
         """The largest value, which may be a limit from one side of a jump."""
-        function, t = self.values(expression), times_in(self._breaks(), _SHARES).ravel()
+        function, t = self.values(expression), times_in(self._breaks(expression), _SHARES).ravel()
         if self.form.source.equations.impulses:
             t = np.append(t, self.trajectory.breaks[-1])
         return maximum(function, t)
@@ -121,15 +124,20 @@ class Along:
     def _columns(self, expressions: ca.SX) -> Callable[[Array], Array]:
         e = self.form.equations
         function = stored(expressions, Batch, e, lambda: e.batch(expressions))
-        return lambda t: function(*path_at(self.form, self.trajectory, t))[0]
 
-    def _breaks(self) -> Array:
+        def values(times: Array) -> Array:
+            t, _, u, p = path = path_at(self.form, self.trajectory, times)
+            return averaged(self.form, self.trajectory, lambda x: function(t, x, u, p)[0], path)
+
+        return values
+
+    def _breaks(self, expression: ca.SX) -> Array:
         e, own, inputs = self.form.equations, self.watched, self.trajectory.inputs
         breaks = with_pulses(own, inputs, self.trajectory.breaks)
         breaks = merged(breaks, formula_switches(own, inputs, breaks[0], breaks[-1]))
         gaps = column([*e.jumps, *e.kinks, *own.jumps, *own.kinks])
         on_states = np.flatnonzero(used(gaps, column([e.x, e.u]))).tolist()
-        if not on_states:
+        if not (on_states and has_operation(expression, _NOT_SMOOTH)):
             return breaks
         function, grid = self._columns(gaps[on_states]), merged(times_in(breaks, _SHARES))
         with np.errstate(all="ignore"):

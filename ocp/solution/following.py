@@ -12,7 +12,7 @@ from ocp.formulas.formula import Formula
 from ocp.model.entry import as_formula, read_quantity
 from ocp.model.equations import Equations
 from ocp.model.events.pulses import pulses, with_pulses
-from ocp.model.events.switching import distinct, formula_switches, period_starts
+from ocp.model.events.switching import between, distinct, formula_switches, period_starts
 from ocp.model.groups.formulas import for_each_member
 from ocp.model.origin import Origin
 from ocp.model.problem import Problem
@@ -30,6 +30,7 @@ from ocp.rewriting.standard import standard_form
 from ocp.rewriting.trajectory import Trajectory
 from ocp.solution.schedules import by_periods
 from ocp.solution.solution import Solution
+from ocp.solution.triggered.marching import has_events, march
 
 Policy = Callable[[Array], Array]  # times -> (times, controls)
 
@@ -47,9 +48,14 @@ _BETWEEN_NODES = 10  # tolerances, by which a polynomial may miss a state
 _SAFETY, _MOST_PIECES = 1.3, 8  # of a split
 
 
-def follow(problem: Problem, controls: Mapping[str, Any] | Solution | None, tol: float) -> Solution:
-    """The work of `simulate`, over the whole horizon of a problem."""
-    inputs = problem.numbers.inputs
+def follow(
+    problem: Problem,
+    controls: Mapping[str, Any] | Solution | None,
+    tol: float,
+    inputs: Array | None = None,
+) -> Solution:
+    """The work of `simulate`, over the whole horizon of a problem, at these or its own inputs."""
+    inputs = problem.numbers.inputs if inputs is None else inputs
     if isinstance(controls, Solution):
         inputs = inherited_inputs(standard_form(problem), controls)
         policy, switches = _follow(problem, controls), controls.trajectory.breaks
@@ -57,8 +63,18 @@ def follow(problem: Problem, controls: Mapping[str, Any] | Solution | None, tol:
         policy, switches = _prescribe(problem, controls or {})
     if problem.equations.ranges:
         policy = _within_ranges(problem.equations, policy, inputs)
-    trajectory = simulate_policy(standard_form(problem), policy, inputs, switches, tol)
+    form = standard_form(problem)
+    if has_events(form):
+        trajectory = march(form, policy, inputs, _known_breaks(form, inputs, switches), tol)
+    else:
+        trajectory = simulate_policy(form, policy, inputs, switches, tol)
     return Solution(problem, trajectory, "simulation", tol, status="simulated")
+
+
+def _known_breaks(form: StandardForm, inputs: Array, switches: Array) -> Array:
+    start, end = call(form.equations.constants, inputs)[1]
+    known = np.concatenate([switches, formula_switches(form.equations, inputs, start, end)])
+    return with_pulses(form.equations, inputs, between(known, start, end))
 
 
 def inherited_inputs(form: StandardForm, solution: Solution) -> Array:

@@ -16,6 +16,8 @@ from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.siphons import siphons
 from ocp.rewriting.trajectory import Trajectory
 
+SEARCH = "search"  # the method of an optimum that simulations alone have found
+
 _SAMPLES = np.linspace(0, 1, 9)
 _HEAD_COUNT = 100.0  # states that add up to more than this count people, and not shares of them
 _ONE_IN_A_CITY = 1e-6  # as a share of the population
@@ -28,6 +30,30 @@ def notes_on(
     """The notes on a simulation, or on an optimum with its `arcs`."""
     with np.errstate(all="ignore"):  # a failed solve may hold anything
         return (*_troughs(form, trajectory), *(_chattering(form, trajectory, arcs) if arcs else ()))
+
+
+def search_notes(form: StandardForm, simulations: int) -> Iterator[str]:
+    """What an optimum that comes from a search can and cannot claim."""
+    if set(form.equations.free) <= set(form.equations.peaks):
+        yield "Nothing is free, so this is the model's one simulation."
+    else:
+        yield (
+            f"These values are the best of a search by {simulations} simulations. That is no "
+            "proof: better ones may exist, and more `starts` search more widely."
+        )
+
+
+def rule_notes(form: StandardForm, trajectory: Trajectory) -> Iterator[str]:
+    """Each rule that did not fire at the start only because its condition already held."""
+    e, start = form.equations, trajectory.breaks[:1]
+    for rule in e.rules:
+        point = [values[:1] for values in trajectory.path(np.zeros(1), form.numbers)[1:3]]
+        holds, jump = e.batch(rule.condition, rule.jump)(start, *point, trajectory.inputs)
+        if holds.any() and jump.any() and (rule.name, start[0]) not in trajectory.fired:
+            yield (
+                f"The condition of '{rule.name}' holds from the start, so it has not turned true "
+                "and the rule does not fire there. To fire it, add at_start = true."
+            )
 
 
 def _chattering(

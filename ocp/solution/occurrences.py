@@ -39,6 +39,12 @@ def occurrences_along(form: StandardForm, trajectory: Trajectory) -> Named[Occur
         sizes = column(size for i in own if (size := e.impulses[i].amount) is not None)
         values = Batch("sizes", [e.p], [sizes])(trajectory.inputs[None])[0][0]
         found[name] = Occurrences(tuple(times[own].tolist()), tuple((values + 0.0).tolist()))
+    for rule in e.rules:
+        fired = tuple(time for name, time in trajectory.fired if name == rule.name)
+        size = Batch("size", [e.p], [column([] if rule.amount is None else [rule.amount])])
+        found[rule.name] = Occurrences(
+            fired, (*size(trajectory.inputs[None])[0][0].tolist(),) * len(fired)
+        )
     return Named(found)
 
 

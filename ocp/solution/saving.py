@@ -45,6 +45,10 @@ def trajectory_record(problem: Problem, trajectory: Trajectory) -> dict[str, Any
             [(states[i], weight) for i, weight in zip(*pool, strict=True)]
             for pool in trajectory.pools
         ]
+    if trajectory.fired:
+        data["fired"] = trajectory.fired
+    if trajectory.shares is not None:
+        data["shares"] = trajectory.shares.coefficients
     if trajectory.mesh is not None:
         data["mesh"] = trajectory.mesh
     return data

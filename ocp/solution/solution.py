@@ -32,8 +32,9 @@ from ocp.rewriting.controls import Restatement, restatement
 from ocp.rewriting.standard import standard_form
 from ocp.rewriting.trajectory import Trajectory
 from ocp.solution.evaluation import evaluate, path_at
+from ocp.solution.goal_values import reached_limits
 from ocp.solution.negatives import negative_note_on
-from ocp.solution.notes import notes_on
+from ocp.solution.notes import SEARCH, notes_on, rule_notes, search_notes
 from ocp.solution.occurrences import Occurrences, occurrence_table, occurrences_along
 from ocp.solution.restated import restated_arcs, restated_constraints, steepest_rates
 from ocp.solution.samples import MOST_ROWS, SHOWN_TIMES, Samples, course_blocks
@@ -46,6 +47,7 @@ from ocp.solution.schedules import (
     schedule_text,
 )
 from ocp.solution.timetable import Timetable, period_breaks, periods_between, timetable_of
+from ocp.solution.triggered.filippov import averaged
 
 TOLERANCES = (1e-11, 1e-1)
 _ROUNDING = 1e-14  # of a sum over a mesh, which no error estimate counts
@@ -79,7 +81,7 @@ class Solution(Result, ByName):
     Attributes:
         problem: The problem that was solved or simulated.
         status: "optimal", "simulated", or "failed" for the last iterate in a `SolveError`.
-        method: That of `solve`, or "simulation".
+        method: That of `solve`; "search", for rules and thresholds; or "simulation".
         tol: The tolerance that it meets.
         error: The estimated relative error of `objective`; None in a simulation.
         iterations: How many the solver took.
@@ -225,6 +227,8 @@ class Solution(Result, ByName):
     @cached_property
     def constraints(self) -> Named[Constraint]:
         """Whether and when each constraint is active, and its multiplier."""
+        if self.method == SEARCH:
+            return reached_limits(self.form, self.trajectory, self.tol)
         if (theirs := self.restated) and (rewrite := restatement(self.problem)):
             return restated_constraints(rewrite, theirs)
         return constraint_reports(
@@ -242,10 +246,13 @@ class Solution(Result, ByName):
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """What the numbers do not say: a negative compartment, a trough, or chattering."""
-        arcs = self.arcs if self.status == "optimal" and not self.restated else Named()
+        own_duals = self.trajectory.costates is not None and not self.restated
+        arcs = self.arcs if self.status == "optimal" and own_duals else Named()
+        on_rules = [*rule_notes(self.form, self.trajectory)]
+        on_rules += search_notes(self.form, self.iterations) if self.method == SEARCH else ()
         on_levels = level_notes(self.form, self.trajectory, self.search)
         negative = filter(None, [negative_note_on(self)])
-        return (*negative, *notes_on(self.form, self.trajectory, arcs), *on_levels)
+        return (*negative, *notes_on(self.form, self.trajectory, arcs), *on_levels, *on_rules)
 
     def __getitem__(self, name: str) -> Array:
         if name in self.parameters:
@@ -278,6 +285,9 @@ class Solution(Result, ByName):
         earlier = self.past.at(times[bygone]) if self.past is not None and bygone.any() else None
         ahead = np.maximum(times, self.start)
         path, own = path_at(self.form, trajectory, ahead), slice(len(equations.states))
+        definitions = averaged(
+            self.form, trajectory, lambda x: equations.outputs(times, x[:, own], *path[2:])[0], path
+        )
         path = (path[0], path[1][:, own], *path[2:])  # without the states of rewrites
         families = self.problem.tables.families
 
@@ -297,7 +307,7 @@ class Solution(Result, ByName):
             times if np.ndim(t) else float(times[0]),
             named(equations.states, path[1]),
             named(tuple(self.problem.controls), path[2][:, : len(self.problem.controls)]),
-            named(equations.definitions, equations.outputs(*path)[0]),
+            named(equations.definitions, definitions),
             costates,
             named(tuple(equations.series), _series(equations)(*path)[0]),
             families,
@@ -457,6 +467,7 @@ class Solution(Result, ByName):
         if self.status != "simulated":
             pieces = len(self.trajectory.solver_breaks) - 1
             how = f"{self.method}, {pieces} intervals, {self.iterations} iterations"
+            how = f"search, {self.iterations} simulations" if self.method == SEARCH else how
             rows.append(("Status", f"{self.status} ({how})"))
         if problem.stated is not problem:
             rows.append(("Today", f"t = {self.start:.8g}, from which totals and limits count"))

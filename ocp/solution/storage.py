@@ -30,6 +30,7 @@ from ocp.solution.saving import FORMAT, ORDERED, VERSION
 from ocp.solution.schedules import Search
 from ocp.solution.solution import TOLERANCES, Solution, in_stated_terms
 from ocp.solution.today import from_today
+from ocp.solution.triggered.conditions import conditions_of
 
 Model = Problem | Solution | PathLike  # what every verb takes
 
@@ -209,6 +210,8 @@ def from_record(problem: Problem, data: dict[str, Any]) -> Solution:
         multipliers,
         tuple(_pool(equations.states, saved) for saved in data.get("logarithms", ())),
         array(data, "mesh", None) if "mesh" in data else None,
+        fired=tuple((str(name), float(time)) for name, time in data.get("fired", ())),
+        shares=curve(data, "shares", conditions_of(bolza).count) if "shares" in data else None,
     )
     if len(trajectory.solver_breaks) < 2 or not (np.diff(trajectory.solver_breaks) > 0).all():
         raise ValueError("'mesh' does not increase")

@@ -212,6 +212,7 @@ def _refuse_choices(problem: Problem, past: Solution) -> None:
     lived = past.problem
     e, numbers, reached = lived.equations, lived.numbers, past.trajectory.final
     acting = column([e.f, e.initial, e.impulse_times, *(one.jump for one in e.impulses)])
+    acting = column([acting, *(part for rule in e.rules for part in (rule.condition, rule.jump))])
     for name, i in zip(e.free, e.free_index, strict=True):
         if name == END or not used(acting, e.p[i]).any():
             continue

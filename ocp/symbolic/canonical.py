@@ -18,6 +18,7 @@ import casadi as ca
 
 from ocp.formulas.formula import CONSTANTS
 from ocp.model.entry import Quantity
+from ocp.model.features import refuse_features
 from ocp.model.goals import Inequality
 from ocp.model.problem import Problem
 from ocp.numerics.batch import Batch, column
@@ -29,6 +30,7 @@ class Canonical:
     """`scope` gives every name that a claim may use, in the symbols of `arguments`."""
 
     def __init__(self, problem: Problem) -> None:
+        refuse_features(problem, "Pontryagin's principle", "rules")
         if not problem.tables.objective:
             raise problem.origin.error(
                 (),

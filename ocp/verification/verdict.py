@@ -18,6 +18,7 @@ from ocp.results.blocks import Block, Table
 from ocp.results.result import Result
 from ocp.rewriting.controls import restatement
 from ocp.solution.admissibility import check_admissible
+from ocp.solution.notes import SEARCH
 from ocp.solution.solution import Solution, check_tolerance, in_stated_terms
 from ocp.solution.storage import Model, opened
 from ocp.solving import by_indirect, solve
@@ -26,6 +27,7 @@ from ocp.verification.finding import Finding
 from ocp.verification.residuals import residuals
 from ocp.verification.restated import restated_findings
 from ocp.verification.schedules import schedule_findings
+from ocp.verification.searches import search_findings
 from ocp.verification.second_opinion import (
     SecondOpinion,
     ask,
@@ -181,10 +183,12 @@ def verify(
     solution = opened(solution, "verify")
     if isinstance(solution, Problem):
         solution = solve(solution, tol=1e-6 if tol is None else tol)
-    if solution.trajectory.costates is None:
+    if solution.trajectory.costates is None and solution.method != SEARCH:
         raise ModelError("There are no costates to verify. Give the result of solve, or a problem.")
     tol = solution.tol if tol is None else tol
     check_tolerance(tol)
+    if solution.method == SEARCH:
+        return _of_search(solution, tol)
     if solution.restated:
         check = verify(solution.restated, tol, second_opinion=second_opinion)
         return _through_restatement(solution, check, tol)
@@ -246,6 +250,21 @@ def _suffices(
     if indirect.began != "cold" or solution.method == "sweep" or not found["objective"].passed:
         return False
     return not is_beaten_by_a_simple_policy(solution, tol)
+
+
+def _of_search(solution: Solution, tol: float) -> Verification:
+    found, note = search_findings(solution, tol)
+    failures = ". Also, ".join(str(finding) for finding in found.values() if not finding.passed)
+    return Verification(
+        "disagree" if failures else "conditions hold",
+        note + f" Failed: {failures}." * bool(failures),
+        solution,
+        None,
+        Named(),
+        Named((name, finding.value) for name, finding in found.items()),
+        Named(),
+        Named((name, finding.limit) for name, finding in found.items()),
+    )
 
 
 def _through_restatement(solution: Solution, check: Verification, tol: float) -> Verification:

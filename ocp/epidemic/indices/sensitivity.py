@@ -122,8 +122,10 @@ def _of_objective(subject: Problem | Solution) -> Sensitivity:
     from ocp.solving import solve
 
     problem = subject if isinstance(subject, Problem) else subject.problem
-    refuse_features(problem, "The sensitivity of the objective", "levels")
+    refuse_features(problem, "The sensitivity of the objective", "levels", "rules")
     solution = solve(subject) if isinstance(subject, Problem) else subject
+    if solution.status == "optimal" and solution.trajectory.costates is None:
+        raise ModelError("The indices need costates, and a search gives none. Scan the parameter.")
     if solution.status != "optimal":
         raise ModelError(
             f"The indices of the objective need an optimum, and this solution is "

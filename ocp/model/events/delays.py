@@ -11,6 +11,7 @@ from ocp.errors import suggest
 from ocp.formulas.formula import Formula, FormulaError
 from ocp.formulas.lags import delayed_name, split_delayed
 from ocp.model.entry import Entry
+from ocp.model.events.schedule import Schedule
 from ocp.model.groups.formulas import read_formula
 from ocp.model.origin import Origin, Place
 from ocp.model.tables import Tables
@@ -106,3 +107,6 @@ def _formulas(tables: Tables) -> Iterator[tuple[Place, Formula]]:
     for table in ("definitions", "dynamics", "objective", "constraints"):
         for key, entry in getattr(tables, table).items():
             yield (table, key), entry.formula
+    for key, entry in tables.impulses.items():
+        if isinstance(entry, Schedule) and isinstance(entry.when, Formula):
+            yield ("impulses", key), entry.when

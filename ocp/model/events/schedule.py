@@ -15,7 +15,7 @@ from ocp.model.groups.families import Names, split_name
 from ocp.model.origin import Origin
 from ocp.named import normal_name
 
-_OWN_KEYS = ("at", "jumps", "sizes", "optional", "just_after")
+_OWN_KEYS = ("at", "jumps", "sizes", "optional", "just_after", "when", "at_start")
 _KEYS = (*_OWN_KEYS, "every", "value", "range", "past", "label", "unit", "source", "assumed")
 _EXAMPLE = '{ at = [1, 3], range = [0, 0.6], jumps = { S = "-p*S" } }'
 _OCCURRENCE = re.compile(r"(.+?) ?\( ?([0-9]{1,9}) ?\)")
@@ -27,7 +27,8 @@ class Schedule(Entry):
 
     The `value` or the `range` holds for each occurrence's size, unless `sizes` lists them. With
     none of the three it has no size. An `optional` one skips the times outside the horizon. One
-    that is `just_after` comes a moment after each of its times.
+    that is `just_after` comes a moment after each of its times. A rule has no times: it
+    happens `when` a condition turns true, and if `at_start` also where that holds from the start.
     """
 
     at: tuple[Quantity, ...] = ()
@@ -35,6 +36,8 @@ class Schedule(Entry):
     sizes: tuple[Entry, ...] = ()
     optional: bool = False
     just_after: bool = False
+    when: Quantity | None = None
+    at_start: bool = False
 
     def each_size(self, count: int) -> tuple[Entry | None, ...]:
         """The size of each of `count` occurrences."""
@@ -55,11 +58,14 @@ class Schedule(Entry):
             "just_after": self.just_after,
             "jumps": {state: jump.to_data() for state, jump in self.jumps},
         }
+        if self.when is not None:
+            own |= {"when": Entry(self.when).to_data() or "0", "at_start": self.at_start}
         return self.to_table() | {key: part for key, part in own.items() if part}
 
     def __str__(self) -> str:
         times = ", ".join(str(Entry(time)) for time in self.at)
         parts = [f"at {times}" if self.every is None else f"every {Entry(self.every)}"]
+        parts = parts if self.when is None else [f"when {Entry(self.when)}"]
         if self.sizes:
             parts.append(f"of sizes {', '.join(map(str, self.sizes))}")
         elif self.value is not None or self.range is not None:
@@ -94,16 +100,21 @@ def read_schedule(raw: Any, names: Names, base: Entry | None = None) -> Schedule
         if key not in _KEYS:
             remedy = suggest(str(key), _KEYS)
             raise FormulaError(f"'{str(key)[:40]}' is not a key of an impulse. {remedy}")
-    if "at" in raw and "every" in raw:
-        raise FormulaError("the times are given twice. Keep `at` or `every`.")
+    if len(timing := [f"`{key}`" for key in ("at", "every", "when") if key in raw]) > 1:
+        raise FormulaError(f"the times are given twice. Keep {' or '.join(timing)}.")
     if len({"value", "range", "sizes"} & set(raw)) > 1:
         raise FormulaError("the size is given twice. Keep one of `value`, `range` and `sizes`.")
     old = base if isinstance(base, Schedule) else Schedule()
     new = read_entry({key: raw[key] for key in raw if key not in _OWN_KEYS}, names, old)
     assert isinstance(new, Schedule)
     new = replace(new, **_own_changes(raw, names))
-    if (base is None or old.jumps) and not (new.jumps and (new.at or new.every is not None)):
-        missing = "`at` or `every`" if new.jumps else "`jumps`"
+    if new.when is not None and (new.sizes or new.just_after):
+        raise FormulaError(
+            "a rule has no list of times, so it takes no `sizes` or `just_after`. Remove it."
+        )
+    timed = new.at or new.every is not None or new.when is not None
+    if (base is None or old.jumps) and not (new.jumps and timed):
+        missing = "`at` or `every`, or `when`" if new.jumps else "`jumps`"
         raise FormulaError(f"the impulse has no {missing}. Write, say, {_EXAMPLE}.")
     return new
 
@@ -111,18 +122,24 @@ def read_schedule(raw: Any, names: Names, base: Entry | None = None) -> Schedule
 def _own_changes(raw: Mapping[str, Any], names: Names) -> dict[str, Any]:
     changes: dict[str, Any] = {}
     if "every" in raw:
-        changes["at"] = ()
+        changes |= {"at": (), "when": None}
+    if "when" in raw:
+        changes |= {"at": (), "every": None, "when": read_quantity(raw["when"], names)}
     if "at" in raw:
         times = tuple(read_quantity(time, names) for time in read_list(raw["at"], "at"))
         if len(set(times)) < len(times):
             raise FormulaError("a time stands twice in `at`. Keep one.")
-        changes |= {"at": times, "every": None}
+        changes |= {"at": times, "every": None, "when": None}
     if "value" in raw or "range" in raw:
         changes["sizes"] = ()
     if "sizes" in raw:
         sizes = (read_entry(size, names) for size in read_list(raw["sizes"], "sizes"))
         changes |= {"sizes": tuple(sizes), "value": None, "range": None}
-    changes |= {key: read_flag(raw[key], key) for key in ("optional", "just_after") if key in raw}
+    changes |= {
+        key: read_flag(raw[key], key)
+        for key in ("optional", "just_after", "at_start")
+        if key in raw
+    }
     if "jumps" in raw:
         changes["jumps"] = _read_jumps(raw["jumps"], names)
     return changes

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from ocp.model.features import refuse_features
 from ocp.model.infection.compartments import assuming, infection_of
 from ocp.model.infection.cycle import cycle_of
 from ocp.model.infection.next_generation import NextGeneration, next_generation
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 def threshold_of(problem: Problem) -> NextGeneration | PeriodicThreshold:
     """Of a problem to which `assuming` has been applied."""
     infection_of(problem)
+    refuse_features(problem, "R0", "rules")
     if (cycle := cycle_of(problem)) is None:
         return next_generation(problem)
     from ocp.model.infection.periodic import periodic_threshold

@@ -144,7 +144,7 @@ def _constraints(solution: Solution) -> Iterator[Point]:
         ]
         price = reports[name].multiplier
         change = f"{'raises' if price > 0 else 'lowers'} the objective by {rounded(abs(price))}"
-        worth = f" At the margin, raising its limit {change} per unit." * bool(price)
+        worth = f" At the margin, raising its limit {change} per unit." * (abs(price) > 0)
         yield f"Constraint {name}:", f"binds {listed(spans, 3)}".strip() + f".{worth}"
     if others := binding[_MOST_POINTS:]:
         yield "Also binding:", f"{listed(others)}."

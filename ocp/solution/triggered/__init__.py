@@ -1,0 +1,1 @@
+"""Simulation with events on states: rules, and thresholds in rates, sliding included."""
