@@ -25,6 +25,7 @@ from ocp.rewriting.trajectory import Trajectory
 from ocp.solution.triggered.filippov import averaged
 
 _SHARES = np.linspace(0, 1, 33)  # of each interval, at which a peak or a crossing is looked for
+_ROUNDING = 1e-11  # of the largest value of a gap
 _NOT_SMOOTH = (*JUMPING, ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS)
 
 
@@ -139,7 +140,15 @@ class Along:
         on_states = np.flatnonzero(used(gaps, column([e.x, e.u]))).tolist()
         if not (on_states and has_operation(expression, _NOT_SMOOTH)):
             return breaks
-        function, grid = self._columns(gaps[on_states]), merged(times_in(breaks, _SHARES))
+        batch, grid = e.batch(gaps[on_states]), merged(times_in(breaks, _SHARES))
+        noise = np.zeros(len(on_states))
+
+        def function(t: Array) -> Array:
+            values = batch(*path_at(self.form, self.trajectory, t))[0]
+            return np.where(np.abs(values) < noise, 0.0, values)
+
+        if self.trajectory.shares is not None:  # along a slide, a gap changes sign by rounding
+            noise = _ROUNDING * np.abs(function(grid)).max(axis=0)
         with np.errstate(all="ignore"):
             # A state may pass a level only just, between two points.
             grid = merged(grid, _turning_points(grid, function(grid)))

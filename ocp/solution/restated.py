@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,12 +19,22 @@ from ocp.rewriting.standard import standard_form
 from ocp.rewriting.trajectory import Trajectory
 from ocp.solution.evaluation import path_at
 
-if TYPE_CHECKING:
-    from ocp.solution.solution import Solution
-
 Arcs = Mapping[str, tuple[Arc, ...]]
 
 _CLOSED = 1e-12  # of a range's envelope: a narrower range is one value
+
+
+class Optimum(Protocol):
+    """What is read of the `Solution` of the restated problem."""
+
+    @property
+    def form(self) -> StandardForm: ...
+    @property
+    def trajectory(self) -> Trajectory: ...
+    @property
+    def arcs(self) -> Arcs: ...
+    @property
+    def constraints(self) -> Mapping[str, Constraint]: ...
 
 
 def restated_arcs(
@@ -87,7 +97,7 @@ def _of_rate(
     return _relabelled(arcs, np.array([arcs[0].start, *(arc.end for arc in arcs)]), label)
 
 
-def restated_constraints(rewrite: Restatement, theirs: Solution) -> Named[Constraint]:
+def restated_constraints(rewrite: Restatement, theirs: Optimum) -> Named[Constraint]:
     """The reports of the restated problem, and one on each limit on change.
 
     The bounds of a control show in its arcs instead.
@@ -101,14 +111,14 @@ def restated_constraints(rewrite: Restatement, theirs: Solution) -> Named[Constr
     return Named(reports)
 
 
-def steepest_rates(rewrite: Restatement, theirs: Solution) -> dict[str, float]:
+def steepest_rates(rewrite: Restatement, theirs: Optimum) -> dict[str, float]:
     """The largest size that each rate was allowed in this solve."""
-    e, numbers = theirs.problem.equations, theirs.problem.numbers
+    e, numbers = theirs.form.equations, theirs.form.numbers
     sizes = np.maximum(-numbers.lower, numbers.upper)
     return {rate: float(sizes[e.controls.index(rate)]) for rate in rewrite.rates.values()}
 
 
-def gain_if_steeper(rewrite: Restatement, theirs: Solution) -> float:
+def gain_if_steeper(rewrite: Restatement, theirs: Optimum) -> float:
     """About the share of the objective that is lost to limits on rates which the model lacks.
 
     That is w·|dJ/dw| for such a limit w, if the loss falls as 1/w or faster.
@@ -131,7 +141,7 @@ class _AtLimit(NamedTuple):
     stated: bool
 
 
-def _at_limits(rewrite: Restatement, theirs: Solution, rate: str) -> Iterator[_AtLimit]:
+def _at_limits(rewrite: Restatement, theirs: Optimum, rate: str) -> Iterator[_AtLimit]:
     form, (s, weights) = theirs.form, theirs.trajectory.quadrature()
     i, points = form.equations.controls.index(rate), theirs.trajectory.points(s, form.numbers)
     gains = weights * np.abs(hamiltonian_of(form.bolza).slopes(points)[0][:, i])
