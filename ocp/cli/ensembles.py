@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import click
@@ -121,6 +122,17 @@ def uncertain_inputs(problem: Problem, vary: tuple[str, ...], fit: str | None) -
 @click.option("--samples", default=200, show_default=True, metavar="N", help="Draw N samples.")
 @uncertain_options
 @click.option(
+    "--of",
+    multiple=True,
+    metavar="FORMULA",
+    help='Also give indices of a total, such as "peak(I)", or of a state over time.',
+)
+@click.option(
+    "--simulate",
+    is_flag=True,
+    help="Simulate each sample with the controls off or held; no solves.",
+)
+@click.option(
     "--design", default="lhs", metavar="D", help="lhs (Latin hypercube, the default) or sobol."
 )
 @click.option(
@@ -175,6 +187,13 @@ def _write(output: Output, result: ocp.Uncertainty) -> None:
     if result.prcc:
         output.table("indices", _index_table(result))
         output.figure("indices", result, show="indices")
+    if result.prcc_over_time:
+        courses = {"t": result.t}
+        for name, found in result.prcc_over_time.items():
+            for key, one in found.items():
+                courses |= {f"{name} by {key}": one.value, f"{name} by {key}, p": one.p}
+        output.table("prcc_over_time", Table.of_columns(courses))
+        output.figure("prcc_over_time", result, show="over time")
     if curves := result.acceptability:
         columns = {"willingness to pay": curves.wtp, **curves.probability}
         output.table("acceptability", Table.of_columns(columns))
@@ -182,12 +201,14 @@ def _write(output: Output, result: ocp.Uncertainty) -> None:
 
 
 def _index_table(result: ocp.Uncertainty) -> Table:
-    groups = [(output, "prcc", found) for output, found in result.prcc.items()]
+    groups: list[tuple[str, str, Any]] = [
+        (output, "prcc", found) for output, found in result.prcc.items()
+    ]
     for output, sobol in result.sobol.items():
         groups += [(output, "sobol first", sobol.first), (output, "sobol total", sobol.total)]
     rows = [
-        [output, index, name, e.value, e.low, e.high]
+        [output, index, name, e.value, e.low, e.high, getattr(e, "p", math.nan)]
         for output, index, found in groups
         for name, e in found.items()
     ]
-    return Table(("output", "index", "input", "value", "low", "high"), rows)
+    return Table(("output", "index", "input", "value", "low", "high", "p"), rows)

@@ -36,7 +36,9 @@ Results = dict[str, Appraisal | Failure]
 class Outcome(Strategy):
     """A strategy of a model. If its status is "failed", its numbers are NaN and `reason` says why.
 
-    `violates` names the constraints that it breaks; only one that was not optimised can.
+    `violates` names the constraints that it breaks; only one that was not optimised can. `acer` is
+    the average cost-effectiveness ratio, its cost over its effect, both against no control.
+    `averted` is its effect as a share of the burden with no control.
     """
 
     objective: float = math.nan
@@ -44,6 +46,8 @@ class Outcome(Strategy):
     controls: tuple[str, ...] = ()
     violates: tuple[str, ...] = ()
     reason: str = ""
+    acer: float | None = None
+    averted: float | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,6 +71,11 @@ class Comparison(Ranking[Outcome]):
         solved = [row for row in self if row.status != FAILED]
         cost, effect = max(r.cost_error for r in solved), max(r.effect_error for r in solved)
         errors = f"up to about {cost:.1g} in a cost and {effect:.1g} in a burden"
+        averages = [
+            (row.name, row.averted and 100 * row.averted, row.acer)
+            for row in solved
+            if row.name != NO_CONTROL
+        ]
         uses = [
             (name, ", ".join(row.controls))
             for name, row in self.strategies.items()
@@ -75,8 +84,12 @@ class Comparison(Ranking[Outcome]):
         return [
             *heading(self.problem),
             *self._ranking("objective", "cost", "burden", "effect"),
+            Table(["Strategy", "Averted, %", "ACER"], averages, "Against no control"),
             Table((), sorted(uses), "Controls in use"),
-            self._terms(("Error", f"{errors}; closer ones are tied")),
+            self._terms(
+                ("ACER", "cost over effect, against no control"),
+                ("Error", f"{errors}; closer ones are tied"),
+            ),
         ]
 
     def _data(self) -> dict[str, Any]:
@@ -294,16 +307,20 @@ def _outcome(name: str, plan: Plan, result: Appraisal | Failure, baseline: Appra
             name, math.nan, math.nan, FAILED, controls=plan.controls, reason=result.reason
         )
     # The baseline's error is common to all effects and cancels between them, so it is its own.
+    effect = baseline.burden - result.burden
+    gains = effect > result.burden_error + baseline.burden_error
     return Outcome(
         name,
         result.cost,
-        baseline.burden - result.burden,
+        effect,
         cost_error=result.cost_error,
         effect_error=result.burden_error,
         objective=result.solution.objective,
         burden=result.burden,
         controls=plan.controls,
         violates=result.violates,
+        acer=(result.cost - baseline.cost) / effect if gains else None,
+        averted=effect / baseline.burden if baseline.burden > 0 else None,
     )
 
 

@@ -13,8 +13,9 @@ from ocp import progress
 from ocp.economics import outcomes as economics
 from ocp.ensembles import summaries
 from ocp.ensembles.distributions import Independent, Inputs, nominal_values, read_inputs
-from ocp.ensembles.indices.choice import Indices
+from ocp.ensembles.drivers import drivers
 from ocp.ensembles.indices.estimators import pick_and_freeze
+from ocp.ensembles.indices.requested import requested, without_goals
 from ocp.ensembles.joint import Joint
 from ocp.ensembles.neighbours import Neighbours
 from ocp.ensembles.result import OUTPUTS, Uncertainty
@@ -54,6 +55,8 @@ def uncertainty(
     samples: int = 200,
     seed: int = 0,
     spread: float | None = None,
+    of: str | Sequence[str] | None = None,
+    simulate: bool = False,
     design: str = "lhs",
     sobol: bool = False,
     strategies: bool | None = None,
@@ -77,6 +80,9 @@ def uncertainty(
         seed: Their seed.
         spread: Draw from uniform ranges about the model's values, 0.2 for ±20%: for the listed
             names, or for every parameter.
+        of: Further outputs to give indices of: totals such as "peak(I)", and formulas that vary in
+            time, such as "I".
+        simulate: Whether to simulate each sample with the controls off or held, and solve none.
         design: "lhs" for a Latin hypercube, or "sobol" for a Sobol sequence.
         sobol: Whether to estimate Sobol indices directly, with `samples`·(inputs + 1) more solves.
             Otherwise they come from polynomials fitted to the sample.
@@ -111,6 +117,8 @@ def uncertainty(
     vary, wtp = _either("vary", vary, ranges), _either("wtp", wtp, willingness)
     check_placement(workers, executor, scheduler)
     inputs = read_inputs(problem, vary, spread)
+    problem = without_goals(problem) if simulate else problem
+    asked = requested(problem, of, OUTPUTS)
     names = settable(problem, inputs.names)
     variants = Variants(problem, names, method, tol)
     _check_request(problem, inputs, samples, seed, design, sobol)
@@ -120,6 +128,7 @@ def uncertainty(
     study = {"model": model_digest(problem), "samples": int(samples), "seed": int(seed)}
     study |= {"design": design, "sobol": bool(sobol), "strategies": list(compared)}
     study |= {"method": method, "tol": float(tol), "drawn values": _drawn_digest(names, x)}
+    study |= {"of": [*asked.totals, *asked.courses]} if asked.totals or asked.courses else {}
 
     rows: dict[int, Sample] = {}
     with Journal(out, "uncertainty", study) as journal:
@@ -128,6 +137,7 @@ def uncertainty(
         progress.report("Solving at the nominal values")
         nominal = attempt(variants.solve, problem, None)
         trial, left_out = _trial(variants, nominal, compared, x)
+        trial.requested = asked
         with Runner(trial, workers, executor, scheduler, step="Sampling", done=resumed) as runner:
             for i, fields in runner.each([(row, i < samples) for i, row in enumerate(x)], waiting):
                 fields = failed_fields(fields) if isinstance(fields, Failure) else fields
@@ -137,10 +147,8 @@ def uncertainty(
     progress.report("Summarising")
     every = tuple(rows[i] for i in range(len(x)))
     own, extra = every[:samples], every[samples:]
-    indices = Indices(inputs, names, x[:samples], int(seed))
     noise = Named((output, noise_of(own, output, tol)) for output in ("objective", "r0"))
-    for output in noise:
-        indices.add(output, np.array([getattr(row, output) for row in every]), noise[output])
+    indices = drivers(variants, inputs, x[:samples], every, asked, noise, int(seed))
     t, relative = _times(problem, own)
     laws = inputs.laws if isinstance(inputs, Independent) else {}
     return Uncertainty(
@@ -151,10 +159,10 @@ def uncertainty(
         rows=own,
         sobol_rows=extra,
         nominal=trial.nominal,
-        summary=_summary(problem, trial.nominal, own),
+        summary=_summary(problem, trial.nominal, own, asked.totals),
         t=t,
         relative=relative,
-        bands=summaries.bands(curve_names(problem), own),
+        bands=summaries.bands((*curve_names(problem), *asked.courses), own),
         prcc=Named(indices.prcc),
         sobol=Named(indices.sobol),
         acceptability=summaries.acceptability(own, prices, tol, definitions),
@@ -167,6 +175,7 @@ def uncertainty(
         ),
         noise=noise,
         resumed=resumed,
+        prcc_over_time=Named(indices.over_time),
     )
 
 
@@ -287,11 +296,14 @@ def _trial(
 
 
 def _summary(
-    problem: Problem, nominal: Solution | None, rows: Sequence[Sample]
+    problem: Problem, nominal: Solution | None, rows: Sequence[Sample], totals: Sequence[str]
 ) -> Named[summaries.Summary]:
     at_nominal = {"objective": math.nan if nominal is None else nominal.objective, "regret": 0.0}
     at_nominal["r0"] = r0_fields(problem).get("r0", math.nan)
     columns = {name: np.array([getattr(row, name) for row in rows]) for name in OUTPUTS}
+    for name in totals:
+        columns[name] = np.array([row.totals.get(name, math.nan) for row in rows])
+        at_nominal[name] = math.nan if nominal is None else nominal.evaluate(name)
     return Named(
         (name, summaries.summarise(column[np.isfinite(column)], at_nominal[name]))
         for name, column in columns.items()

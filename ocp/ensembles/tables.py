@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import astuple
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from ocp.ensembles.indices.choice import Sobol, in_words
+from ocp.ensembles.indices.estimators import Correlation, Estimate
+from ocp.ensembles.indices.requested import Course
+from ocp.numerics.batch import Array
 from ocp.results.blocks import Block, Table
 
 if TYPE_CHECKING:
-    from ocp.ensembles.indices.choice import Sobol
-    from ocp.ensembles.indices.estimators import Estimate
     from ocp.ensembles.summaries import Acceptability
 
 LABELS = {
@@ -22,6 +26,7 @@ LABELS = {
     "regret": "Regret",
 }
 MOST_INPUTS = 40
+SIGNIFICANT = 0.01  # stricter than 0.05, as many inputs are tested at once
 
 
 def definitions_table(definitions: Mapping[str, str]) -> Table:
@@ -48,18 +53,19 @@ def row_data(row: Any, *fields: str) -> dict[str, Any]:
 
 
 def _estimate(estimate: Estimate) -> str:
-    value, low, high = (round(number, 3) + 0.0 for number in asdict(estimate).values())
+    value, low, high = (round(number, 3) + 0.0 for number in astuple(estimate)[:3])
     return f"{value:6.3f} ({low:.3f} to {high:.3f})"
 
 
-def index_blocks(output: str, prcc: Mapping[str, Estimate], sobol: Sobol | None) -> list[Block]:
+def index_blocks(output: str, prcc: Mapping[str, Correlation], sobol: Sobol | None) -> list[Block]:
     """The indices of one output, the strongest input first."""
-    columns = {" PRCC": prcc} | (
+    columns: dict[str, Mapping[str, Estimate]] = {" PRCC": prcc} | (
         {" Sobol, first order": sobol.first, " Sobol, total": sobol.total} if sobol else {}
     )
     names = sorted(prcc, key=lambda n: -abs((sobol.total if sobol else prcc)[n].value))
     rows = [[name, *(_estimate(c[name]) for c in columns.values())] for name in names]
-    what = "R0" if output == "r0" else "the objective"
+    rows = [[name, first, p_text(prcc[name].p), *rest] for name, first, *rest in rows]
+    what = in_words(output)
     cut = f"; the {MOST_INPUTS} strongest inputs" * (len(rows) > MOST_INPUTS)
     title = f"What drives {what}, with 95% intervals{cut}"
     source = ""
@@ -68,7 +74,32 @@ def index_blocks(output: str, prcc: Mapping[str, Estimate], sobol: Sobol | None)
             "These Sobol indices come from polynomials fitted to the sample, which explain "
             f"{1 - sobol.unexplained:.1%} of the variance in cross-validation."
         )
-    return [Table(["Input", *columns], rows[:MOST_INPUTS], title), source]
+    return [Table(["Input", " PRCC", "p", *list(columns)[1:]], rows[:MOST_INPUTS], title), source]
+
+
+def p_text(p: float) -> str:
+    """A p-value as journals print it."""
+    return "<0.001" if p < 0.001 else f"{p:.3f}"
+
+
+def by_strength(courses: Mapping[str, Course]) -> list[str]:
+    """The inputs, by the largest size that their PRCC reaches."""
+    return sorted(courses, key=lambda name: -np.abs(np.nan_to_num(courses[name].value)).max())
+
+
+def course_table(output: str, t: Array, courses: Mapping[str, Course]) -> Table:
+    """The PRCC of one output at a few times."""
+    shown = np.linspace(0, len(t) - 1, 6).astype(int)[1:]
+
+    def cell(value: float, p: float) -> str:
+        return "-" if np.isnan(value) else f"{value:6.3f}" + "*" * bool(p < SIGNIFICANT)
+
+    rows = [
+        [name, *map(cell, courses[name].value[shown], courses[name].p[shown])]
+        for name in by_strength(courses)[:MOST_INPUTS]
+    ]
+    title = f"PRCC of {output} over time; * marks p < {SIGNIFICANT}"
+    return Table(["Input", *(f"t = {time:.5g}" for time in t[shown])], rows, title)
 
 
 def acceptability_blocks(curves: Acceptability) -> list[Block]:

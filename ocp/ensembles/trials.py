@@ -13,6 +13,7 @@ import numpy as np
 
 from ocp.economics import outcomes as economics
 from ocp.ensembles.ensemble import Row
+from ocp.ensembles.indices.requested import Requested
 from ocp.ensembles.neighbours import Neighbours
 from ocp.ensembles.regret import NOISE, broken_constraint, with_regret
 from ocp.ensembles.variants import Variants, failed_fields, noted, r0_fields
@@ -37,7 +38,8 @@ class Sample(Row):
     `regret` is how much worse the nominal policy is than this row's optimum; it is NaN if that
     policy breaks the constraint named in `breaks`. `costs` and `effects` are by strategy.
     `burden` is that of no control, and `idle_breaks` a constraint that no control breaks. `error`
-    is the estimated absolute error of `objective`. `curves` is internal.
+    is the estimated absolute error of `objective`. `totals` are those asked for with `of`. `curves`
+    is internal.
     """
 
     regret: float = math.nan
@@ -48,6 +50,7 @@ class Sample(Row):
     costs: Named[float] = field(default_factory=Named)
     effects: Named[float] = field(default_factory=Named)
     error: float = math.nan
+    totals: Named[float] = field(default_factory=Named)
     curves: Array | None = field(default=None, repr=False)  # (curve names, SHARES)
 
 
@@ -86,7 +89,7 @@ def read_sample(names: Sequence[str], values: Array, fields: Mapping[str, Any]) 
     if "curves" in fields:
         curves = np.frombuffer(base64.b64decode(fields["curves"]), dtype="<f4")
         fields["curves"] = curves.reshape(-1, len(SHARES))
-    fields |= {key: Named(fields[key]) for key in ("costs", "effects") if key in fields}
+    fields |= {key: Named(fields[key]) for key in ("costs", "effects", "totals") if key in fields}
     return Sample(Named(zip(names, values.tolist(), strict=True)), **fields)
 
 
@@ -99,6 +102,7 @@ class Trial:
     strategies: Mapping[str, tuple[str, ...]]
     starts: Neighbours
     restricted: Mapping[str, Neighbours]
+    requested: Requested = field(default_factory=Requested)
 
     def __call__(self, item: tuple[Array, bool]) -> dict[str, Any]:
         """A row's fields as JSON can hold them. Rows for Sobol indices are not `whole`."""
@@ -118,9 +122,14 @@ class Trial:
         fields |= {"status": solution.status, "start": solution.start, "end": solution.end}
         if variant.tables.objective:
             fields |= {"objective": solution.objective, "error": solution.absolute_error}
+        t = solution.start + SHARES * (solution.end - solution.start)
+        asked = self.requested.along(solution, t)
+        if totals := {n: float(asked[n]) for n in self.requested.totals if np.isfinite(asked[n])}:
+            fields["totals"] = totals
         if whole:
-            at = solution.at(solution.start + SHARES * (solution.end - solution.start))
+            at = solution.at(t)
             curves = [*at.controls.values(), *at.states.values(), *at.definitions.values()]
+            curves += [asked[name] for name in self.requested.courses]
             fields["curves"] = base64.b64encode(np.array(curves, dtype="<f4").tobytes()).decode()
         if whole and self.strategies:
             found = attempt(self._economics, solution, values)

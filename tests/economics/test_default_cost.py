@@ -45,3 +45,11 @@ def test_a_price_that_no_rate_holds_is_refused(price, reason):
     problem = vaccination(f"integral(I + u^2) + {price}", k=[0, 1]).subject_to(supply="v <= k")
     with pytest.raises(ocp.ModelError, match=reason):
         ocp.compare(problem, workers=1)
+
+
+def test_the_average_ratio_and_the_share_averted_are_against_no_control():
+    found = ocp.compare(vaccination("integral(I + u^2)"), [], constant={"u": 0.5})
+    row, none = found["u=0.5"], found["no control"]
+    assert row.acer == pytest.approx(0.25 * 60 / (none.burden - row.burden))
+    assert row.averted == pytest.approx(1 - row.burden / none.burden)
+    assert none.acer is None

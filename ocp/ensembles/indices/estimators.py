@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,18 +22,26 @@ class Estimate:
     high: float
 
 
+@dataclass(frozen=True)
+class Correlation(Estimate):
+    """`p` is the chance of so large a value, of either sign, if the input had no effect."""
+
+    p: float = math.nan
+
+
 def estimates(value: Array, low: Array, high: Array) -> list[Estimate]:
     """An estimate for each entry of the arrays."""
     return [Estimate(*row) for row in np.column_stack([value, low, high]).tolist()]
 
 
-def prcc(x: Array, y: Array) -> list[Estimate]:
+def prcc(x: Array, y: Array) -> list[Correlation]:
     """For each column of x, (samples, inputs), its partial rank correlation with y.
 
     That is the correlation of their ranks, once the other columns' ranks are regressed out of
     both. The interval is Fisher's, with the variance (1 + r²/2)/(samples - inputs - 2) that Bonett
-    and Wright give for ranks.
+    and Wright give for ranks. The p-value is that of Student's t (Marino and others, 2008).
     """
+    from scipy.special import betainc
     from scipy.stats import rankdata
 
     count, inputs = x.shape
@@ -44,7 +53,16 @@ def prcc(x: Array, y: Array) -> list[Estimate]:
     r = np.clip(-precision[:-1, -1] / np.sqrt(precision.diagonal()[:-1] * precision[-1, -1]), -1, 1)
     z = np.arctanh(r * (1 - 1e-15))
     reach = NORMAL_95 * np.sqrt((1 + r**2 / 2) / (count - inputs - 2))
-    return estimates(r, np.minimum(r, np.tanh(z - reach)), np.maximum(r, np.tanh(z + reach)))
+    low, high = np.minimum(r, np.tanh(z - reach)), np.maximum(r, np.tanh(z + reach))
+    p = betainc((count - inputs - 1) / 2, 0.5, 1 - r**2)
+    return [Correlation(*row) for row in np.column_stack([r, low, high, p]).tolist()]
+
+
+def critical_correlation(samples: int, inputs: int, p: float) -> float:
+    """The size of a PRCC whose p-value is `p`."""
+    from scipy.special import betaincinv
+
+    return math.sqrt(1 - betaincinv((samples - inputs - 1) / 2, 0.5, p))
 
 
 def pick_and_freeze(a: Array, b: Array) -> Array:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -27,7 +27,7 @@ from ocp.model.infection.next_generation import next_generation
 from ocp.model.problem import Problem
 from ocp.named import ByName, Named
 from ocp.numerics.batch import Array, frozen
-from ocp.results.blocks import Block, Table
+from ocp.results.blocks import Block, Math, Table
 from ocp.results.result import Result, heading
 from ocp.solution.storage import Model, as_stated
 
@@ -108,6 +108,19 @@ class Bifurcation(Result):
     notes: tuple[str, ...]
     component: tuple[str, ...] = ()
 
+    @cached_property
+    def formulas(self) -> Named[Math]:
+        """Those of `a`, `b` and the entries of the null vectors, at the threshold; none if long.
+
+        Each has its `latex`. One entry of `w` and one of `v`, both positive, stay free in them.
+        """
+        from ocp.epidemic.stability.coefficients import coefficient_formulas
+
+        critical = assuming(self.problem.with_values({self.parameter: self.threshold}))
+        return coefficient_formulas(
+            critical, self.parameter, self._fields("a", "b"), self.w, self.v
+        )
+
     def blocks(self) -> list[Block]:
         name, (low, high) = self.parameter, self.span
         side = "below 1, and is unstable" if self.direction == "backward" else "above 1"
@@ -125,6 +138,7 @@ class Bifurcation(Result):
         return [
             *heading(self.problem),
             Table((), facts),
+            Table((), list(self.formulas.items()), "At the threshold, as formulas"),
             Table(["Kind", name, "R0", "State"], turns, "Folds and changes of stability"),
             "\n".join(self.notes),
         ]
@@ -132,7 +146,11 @@ class Bifurcation(Result):
     def _data(self) -> dict[str, Any]:
         point = ("direction", "threshold", "parameter", "value", "a", "b", "w", "v", "component")
         curves = ("span", "notes", "folds", "changes", "branches", "disease_free")
-        return self._fields(*point, *curves) | {"assumed": self.problem.assumed}
+        return self._fields(*point, *curves) | {
+            "formulas": self.formulas,
+            "latex": {name: formula.latex for name, formula in self.formulas.items()},
+            "assumed": self.problem.assumed,
+        }
 
     def _table(self) -> Table:
         rows: list[list[Any]] = []

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 import numpy as np
@@ -24,6 +25,9 @@ from ocp.numerics.batch import Array, frozen
 from ocp.results.blocks import Block, Table
 from ocp.results.result import Result, heading
 from ocp.solution.storage import Model, as_stated
+
+if TYPE_CHECKING:
+    from ocp.epidemic.stability.well_posed import WellPosed
 
 MAX_STARTS = 100_000
 
@@ -87,6 +91,13 @@ class Equilibria(Result):
     search: str
     notes: tuple[str, ...]
 
+    @cached_property
+    def well_posed(self) -> WellPosed:
+        """Which states can turn `negative`, by which term, and the populations' `bounds`."""
+        from ocp.epidemic.stability.well_posed import well_posed
+
+        return well_posed(self.problem)
+
     def __getitem__(self, position: Any) -> Any:
         return self.found[position]
 
@@ -105,9 +116,13 @@ class Equilibria(Result):
             rows = [("State", values_text(resting, 100)), ("Eigenvalues", _spectrum(one))]
             rows += [("Cumulative, still growing", ", ".join(growing))] * bool(growing)
             blocks.append(Table((), rows, f"Equilibrium {number}: {one.kind}, {one.stability}"))
-        for number, one in numbered:
-            blocks += _state_indices(one, number) if one.stable and not one.disease_free else []
-        return [*blocks, "\n".join([self.search, *self.notes])]
+        notes = "\n".join([self.search, *self.notes])
+        return [*blocks, *self.index_tables(), notes, *self.well_posed.blocks()]
+
+    def index_tables(self) -> list[Block]:
+        """The indices of each stable endemic equilibrium. Internal."""
+        stable = [(one, k) for k, one in enumerate(self, 1) if one.stable and not one.disease_free]
+        return [table for pair in stable for table in _state_indices(*pair)]
 
     def _data(self) -> dict[str, Any]:
         keys = ("states", "stable", "stability", "disease_free", "indices", "other_indices")
@@ -116,8 +131,8 @@ class Equilibria(Result):
             | {"eigenvalues": [[value.real, value.imag] for value in one.eigenvalues]}
             for one in self
         ]
-        assumed = self.problem.assumed
-        return {"equilibria": found, "search": self.search, "notes": self.notes, "assumed": assumed}
+        rest = self._fields("search", "notes") | {"assumed": self.problem.assumed}
+        return {"equilibria": found} | rest | self.well_posed.data()
 
     def _table(self) -> Table:
         rows = [[one.kind, one.stability, *one.states.values()] for one in self]

@@ -12,14 +12,16 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
-from ocp.ensembles.indices.estimators import Estimate
+from ocp.ensembles.indices.choice import in_words
+from ocp.ensembles.indices.estimators import Estimate, critical_correlation
 from ocp.ensembles.result import Uncertainty
+from ocp.ensembles.tables import SIGNIFICANT, by_strength
 from ocp.errors import ModelError, suggest
 from ocp.named import normal_name
 from ocp.present.figures import style
 from ocp.present.figures.curves.solution import label_time_once, reach_zero, time_panels
 
-_SHOWS = ("bands", "indices", "acceptability")
+_SHOWS = ("bands", "indices", "over time", "acceptability")
 _MOST_PANELS = 24
 _MOST_INPUTS = 20
 _BLUE, _RED = style.COLOURS[:2]
@@ -28,14 +30,14 @@ _NOMINAL: dict[str, Any] = {"color": "black", "linestyle": style.DASHES[1], "lin
 
 
 def draw(result: Uncertainty, axes: Any = None, show: str = "bands", names: Any = None) -> Figure:
-    """`show` is "bands" (of `names`, or controls and states), "indices" or "acceptability"."""
+    """`show` is "bands" (of `names`), "indices", "over time" (PRCC) or "acceptability"."""
     if show not in _SHOWS:
         raise ModelError(f"A sample cannot show {show!r}. {suggest(str(show), _SHOWS)}")
     if show == "bands":
         return _bands(result, axes, names)
     if names is not None:
         raise ModelError('`names` chooses bands. Give it with show="bands".')
-    return _indices(result, axes) if show == "indices" else _acceptability(result, axes)
+    return {"indices": _indices, "over time": _over_time}.get(show, _acceptability)(result, axes)
 
 
 def _band_names(result: Uncertainty, names: Any) -> list[str]:
@@ -88,10 +90,10 @@ def _indices(result: Uncertainty, axes: Any) -> Figure:
     if not result.prcc:
         raise ModelError("This sample has no indices to draw. Its notes say why.")
     columns = 2 if result.sobol else 1
-    height = 0.9 + 0.2 * min(len(result.inputs), _MOST_INPUTS)
+    height = 0.9 + 0.2 * min(max(map(len, result.prcc.values())), _MOST_INPUTS)
     figure, made = style.panels(columns * len(result.prcc), axes, columns, (3.6, max(height, 1.8)))
     for i, (output, prcc) in enumerate(result.prcc.items()):
-        what = "R0" if output == "r0" else "the objective"
+        what = style.literal(in_words(output), 30)
         names = sorted(prcc, key=lambda name: -abs(prcc[name].value))[:_MOST_INPUTS]
         cut = f" ({len(names)} strongest)" * (len(names) < len(prcc))
         ax = made[columns * i]
@@ -108,6 +110,29 @@ def _indices(result: Uncertainty, axes: Any) -> Figure:
             made[columns * i + 1].set_axis_off()
     if result.sobol:
         style.legend_above(made[1], axes is None, [(n, Patch(color=c)) for n, c in _SOBOL.items()])
+    return figure
+
+
+def _over_time(result: Uncertainty, axes: Any) -> Figure:
+    if not result.prcc_over_time:
+        raise ModelError('This sample has no PRCC over time. Ask for one, as in of=["I"].')
+    figure, made = style.panels(len(result.prcc_over_time), axes, 1, (6.0, 2.8))
+    for ax, (output, courses) in zip(made, result.prcc_over_time.items(), strict=True):
+        names = by_strength(courses)[: len(style.COLOURS)]
+        for name, look in zip(names, style.line_looks(len(names)), strict=True):
+            ax.plot(result.t, courses[name].value, label=style.symbol(name), **look)
+        level = critical_correlation(len(result.rows) - result.failed, len(courses), SIGNIFICANT)
+        ax.axhspan(
+            -level, level, color=style.GREY, alpha=0.2, linewidth=0, label=f"p > {SIGNIFICANT}"
+        )
+        cut = f" ({len(names)} strongest)" * (len(names) < len(courses))
+        ax.set(ylim=(-1.02, 1.02), ylabel="PRCC", title=f"PRCC of {style.literal(output, 44)}{cut}")
+        if result.relative:
+            ax.set_xlabel("Share of the horizon")
+        else:
+            style.time_axis(ax, result.problem)
+        ax.margins(x=0.01)
+        ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return figure
 
 
