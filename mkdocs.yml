@@ -63,6 +63,7 @@ nav:
       - docs/gallery/deaths-against-cost.md
       - docs/gallery/weekly-counts.md
       - docs/gallery/next-monday.md
+      - docs/gallery/two-diseases.md
       - docs/gallery/manuscript.md
       - docs/gallery/own-constraint.md
   - Reference:

@@ -35,6 +35,14 @@ from ocp.model.problem import Problem
     "stand today, the schedule and the forecast.",
 )
 @click.option("--samples", type=int, metavar="N", help="Forecast with N draws, by default 200.")
+@click.option(
+    "--prcc",
+    type=int,
+    is_flag=False,
+    flag_value=500,
+    metavar="N",
+    help="Add partial rank correlations from N simulations; 500 if N is left out.",
+)
 @gives_output
 def report(problem: Problem, every: str | None, output: Output, **options: Any) -> int:
     """Write the whole analysis of MODEL into --out: one HTML page, with its files beside it.

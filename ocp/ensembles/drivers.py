@@ -55,7 +55,7 @@ def _contained(variants: Variants, x: Array, asked: Requested | None) -> dict[st
 
     def components(values: Array) -> dict[str, Array]:
         with suppress(Error):
-            found = threshold_of(assuming(variants.make(values.tolist())))
+            found = threshold_of(assuming(variants.make(values.tolist()).stated))
             return {"r0": np.array([*found.components.values()])}
         return {}
 

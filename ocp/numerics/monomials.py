@@ -30,11 +30,13 @@ class Monomials:
     """`rows` has the terms of each expression.
 
     For each of `factors`, `holds` has the positions of the `variables` that appear in it.
+    `divisors` are the factors of the form 1/(...).
     """
 
     def __init__(self, expressions: ca.SX, variables: ca.SX) -> None:
         self.factors: list[ca.SX] = ca.vertsplit(variables)
         self.holds = [frozenset([i]) for i in range(len(self.factors))]
+        self.divisors: set[int] = set()
         self._numbers: dict[Hashable, int] = {
             x.element_hash(): i for i, x in enumerate(self.factors)
         }
@@ -106,7 +108,9 @@ class Monomials:
             node = self.factors[terms[0].factors[0]]
         else:
             node = self._nodes[value.node]
-        return self._factor((ca.OP_INV, tuple(sorted(terms))), 1 / node, terms)
+        inverse = self._factor((ca.OP_INV, tuple(sorted(terms))), 1 / node, terms)
+        self.divisors.update(inverse[0].factors)
+        return inverse
 
     def _factor(self, key: Hashable, node: ca.SX, inside: list[Term]) -> list[Term]:
         if key not in self._numbers:

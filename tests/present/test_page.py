@@ -12,6 +12,7 @@ import pytest
 
 import ocp
 from ocp.present.report.web import mathml
+from ocp.symbolic.printing.lettering import letters
 
 NASTY = r"""<script>document.title="x"</script> </style><img src=a> $5 & 100% \end{document} #_^~"""
 PROBE = """<script>onload = () => document.body.textContent = JSON.stringify(
@@ -69,6 +70,18 @@ def test_the_page_needs_nothing_outside_itself(report):
     page = Page(report.page)
     assert [address for address in page.addresses if not address.startswith("data:")] == page.ids
     assert not re.search(r"url\(|@import", "".join(page.texts))
+
+
+def test_no_page_shows_tex(report):
+    texts = [text for text in Page(report.page).texts if not any(c in text for c in "$%")]
+    assert not [text for text in texts if "\\" in text]
+
+
+@pytest.mark.parametrize("label", ["<5", "65+ & über", "a_b {c} 5%", "≥ 80", "北", "x^2~\\"])
+def test_a_label_and_a_wrapped_brace_show_as_they_were_typed(label):
+    markup = mathml(r"\min\Bigl\{" + letters(["S"])[f"S[{label}]"] + r"\mathrm{a\_b}\biggr\}")
+    shown = html.unescape(re.sub("<[^>]*>", "", markup.partition(">")[2]))
+    assert shown.replace("\N{NO-BREAK SPACE}", " ") == f"min{{S{label}a_b}}"
 
 
 def test_a_relation_survives_in_mathml():

@@ -192,7 +192,7 @@ def test_a_pathogen_in_the_water_is_not_added_to_the_infected(onset):
         | {"A": "e*I - c*A", "B": "c*A - B"},
         epidemic={"infected": ["A", "B", "E", "I"], "new_infections": {"E": "S*B"}},
     )
-    assert findings._infected(problem) == "E + I"
+    assert findings.infected_total(problem) == "E + I"
 
 
 def test_the_size_and_the_day_of_a_campaign_are_part_of_what_to_do(tmp_path):

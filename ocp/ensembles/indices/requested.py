@@ -18,6 +18,7 @@ from ocp.model.problem import Problem, from_tables
 from ocp.named import Named
 from ocp.numerics.batch import Array, column, frozen, used
 from ocp.solution.solution import Solution
+from ocp.solution.today import from_today
 
 _MOST_OUTPUTS = 24
 _SINGLE = 1e-6  # curves are kept in single precision
@@ -63,8 +64,9 @@ def requested(problem: Problem, of: Any, reserved: Sequence[str]) -> Requested:
 
 def without_goals(problem: Problem) -> Problem:
     """The model alone, which is simulated and not solved."""
-    tables = replace(problem.tables, objective=Named(), constraints=Named(), strategies=Named())
-    return from_tables(tables, problem.origin)
+    stated = problem.stated
+    tables = replace(stated.tables, objective=Named(), constraints=Named(), strategies=Named())
+    return from_today(from_tables(tables, stated.origin))
 
 
 def prcc_over_time(names: Sequence[str], x: Array, curves: Array, noise: float) -> Named[Course]:

@@ -60,7 +60,7 @@ def radius(f: sympy.Matrix, v: sympy.Matrix, values: Mapping[sympy.Expr, float])
             raise FormulaError("no closed form")
         radii.append(_root(part, int(rank), show))
     radii = [one for one in radii if one != 0] or [sympy.S.Zero]
-    radii = [_without_abs(one, values) for one in radii]
+    radii = [without_abs(one, values) for one in radii]
     return sympy.Max(*radii, evaluate=False) if len(set(radii)) > 1 else radii[0]
 
 
@@ -113,12 +113,13 @@ def _inwards(values: Mapping[sympy.Expr, float]) -> dict[sympy.Expr, sympy.Expr]
     return {name: sympy.Float(0.999 * value + 1e-9) for name, value in values.items()}
 
 
-def _without_abs(expr: sympy.Expr, values: Mapping[sympy.Expr, float]) -> sympy.Expr:
+def without_abs(expr: sympy.Expr, values: Mapping[sympy.Expr, float]) -> sympy.Expr:
     """SymPy takes b² out of a root as |b|, although the sign of b is known."""
     near = _inwards(values)
     signs = {
         part: sympy.sign(part.args[0].xreplace(near)) * part.args[0]
         for part in expr.atoms(sympy.Abs)
+        if part.free_symbols <= near.keys()
     }
     return expr.xreplace(signs)
 

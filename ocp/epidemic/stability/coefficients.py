@@ -54,8 +54,8 @@ def _formulas(
 ) -> Named[Math]:
     taken, now = model.problem.equations.names, dict(model.now)
     w, v = dict[sympy.Expr, sympy.Expr](), dict[sympy.Expr, sympy.Expr]()
-    for letter, entries, symbols in zip("wv", vectors, (w, v), strict=True):
-        for state, value in entries.items():
+    for letter, vector, symbols in zip("wv", vectors, (w, v), strict=True):
+        for state, value in vector.items():
             if value:
                 symbols[symbol(state)] = own = symbol(unused(f"{letter}_{state}", taken))
                 now[own] = value
@@ -67,7 +67,7 @@ def _formulas(
         return simplify(small(expr.xreplace(model.healthy).xreplace(rest)))
 
     # The rate of each state along w, to first order.
-    along = {x: sum(small(rate[x].diff(y)) * w[y] for y in w) for x in {*w, *v}}
+    along = {x: sympy.Add(*(small(rate[x].diff(y)) * w[y] for y in w)) for x in {*w, *v}}
     a = sum(
         v[x] * _gathered(sympy.Add(*(w[y] * at_rest(along[x].diff(y)) for y in w)), w) for x in v
     )

@@ -7,16 +7,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import casadi as ca
 import numpy as np
 
 from ocp.epidemic.stability.autonomous import Autonomous
-from ocp.model.infection.compartments import held_controls, infection_of, shedding
+from ocp.model.infection.compartments import held_controls, infection_of
 from ocp.model.infection.disease_free import DiseaseFree
-from ocp.model.numbers import within
+from ocp.model.infection.populations import populations_of
 from ocp.numerics.batch import Array
 from ocp.numerics.bisection import bisect
-from ocp.numerics.inner_slopes import inner_jacobian
 from ocp.numerics.sampling import log_uniform
 
 
@@ -36,7 +34,7 @@ class Population:
 
 def populations(system: Autonomous, free: DiseaseFree) -> list[Population]:
     """Members are positions among the live states."""
-    y, groups = free.state[system.live], _groups(system, free)
+    y, groups = free.state[system.live], _groups(system)
     totals = np.array([y[group].sum() for group in groups])
     for k in np.flatnonzero(totals == 0):
         totals[k] = _carrying_total(system, free.state, groups[k])
@@ -97,21 +95,7 @@ def _carrying_total(system: Autonomous, free: Array, group: list[int]) -> float:
     return float(np.exp(bisect(lambda s: infects(np.exp(s)), np.log(low), np.log(high), 60)[0]))
 
 
-def _groups(system: Autonomous, free: DiseaseFree) -> list[list[int]]:
-    from scipy.sparse.csgraph import connected_components
-
-    problem, live = system.problem, system.live
-    e, infection, numbers = problem.equations, infection_of(problem), problem.numbers
-    moves = ca.SX(infection.f)
-    moves[infection.infected, 0] -= infection.new
-    slopes = inner_jacobian(moves, e.x)
-    # A state that only a control fills belongs to its population even while the control is off.
-    controls = np.array([held_controls(problem), within(numbers.lower, numbers.upper, 0.5)])
-    (jacobians,) = infection.compiled(slopes.T)([free.state] * 2, controls, numbers.inputs)
-    linked = np.zeros(slopes.shape, dtype=bool)
-    for rates in jacobians.reshape(2, *slopes.shape):
-        linked |= (rates > 0) & (rates <= -(1 + 1e-9) * np.diag(rates))
-    linked &= ~shedding(slopes)
-    linked[infection.infected] |= free.sources
-    count, labels = connected_components(linked[np.ix_(live, live)], directed=False)
-    return [np.flatnonzero(labels == k).tolist() for k in range(count)]
+def _groups(system: Autonomous) -> list[list[int]]:
+    members = populations_of(system.problem).members
+    groups = ([system.live.index(i) for i in own if i in system.live] for own in members)
+    return [group for group in groups if group]

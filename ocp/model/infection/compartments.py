@@ -100,14 +100,6 @@ class Infection:
         """(infected, infected): whether the column's state sheds the row's."""
         return shedding(self.V)
 
-    @cached_property
-    def reservoirs(self) -> list[int]:
-        """The infected states that hold a pathogen and no hosts: only shedding leads to them."""
-        moves = (ca.DM(self.V.sparsity(), 1).full() > 0) & ~self.shed
-        hosts = _reached(moves, np.array([not self.new[k].is_zero() for k in range(len(moves))]))
-        found = _reached(moves, self.shed.any(axis=1) & ~hosts) & ~hosts
-        return [self.infected[k] for k in np.flatnonzero(found)]
-
     def unlisted(self, state: Array, controls: Array, inputs: Array) -> list[int]:
         """The states that pass infection on, at this disease-free state, but are not `infected`."""
         if not self.has_other_sources:

@@ -85,6 +85,13 @@ class Populations:
         totals = (-sum((value(t) for t in row if t.coefficient < 0), ca.SX(0)) for row in rates)
         return self._equations.batch(column(totals))
 
+    def feeders(self, state: int) -> frozenset[int]:
+        """The states that raise what enters this one. Those that only divide, as N does, do not."""
+        terms = self._terms
+        gains = [term for term in self._changes[0][state] if term.coefficient > 0]
+        rising = {f for term in gains for f in term.factors if f not in terms.divisors}
+        return frozenset().union(*(terms.holds[f] for f in rising))
+
     def recounted(self, states: list[int]) -> ca.SX:
         """What to add to the new infections of these states, if only they count as infected.
 

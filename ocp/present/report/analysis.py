@@ -10,12 +10,16 @@ from typing import Any, TypeVar
 from ocp import progress
 from ocp.auditing.audit import Audit, audit
 from ocp.economics.comparison import Comparison, compare
+from ocp.ensembles.result import Uncertainty
+from ocp.ensembles.sampling import uncertainty
 from ocp.epidemic.reproduction.effective import EffectiveR, effective_r
 from ocp.epidemic.reproduction.number import Threshold, r0
+from ocp.epidemic.stability.bifurcation import Bifurcation
 from ocp.epidemic.stability.equilibrium import Equilibria, equilibria
 from ocp.errors import Error, ModelError, SolveError
 from ocp.model.equations import END
 from ocp.model.problem import Problem, from_tables
+from ocp.present.report.epidemic import bifurcations, prcc_outputs
 from ocp.solution.simulation import simulate
 from ocp.solution.solution import Solution
 from ocp.solution.today import from_today
@@ -38,6 +42,7 @@ class Settings:
     wtp: float | None
     samples: int | None = None  # these two go with a fit
     chance: float | None = None
+    prcc: int | None = None
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,8 @@ class Analysis:
     derivation: Derivation | Error
     audit: Audit | Error
     comparison: Comparison | Error
+    bifurcations: tuple[Bifurcation, ...] = ()
+    sample: Uncertainty | Error | None = None
 
 
 def attempt(step: Callable[..., R], *arguments: Any, **options: Any) -> R | Error:
@@ -104,6 +111,21 @@ def analyse(problem: Problem, settings: Settings) -> Analysis:
             tol=settings.tol,
         ),
         step("Comparing strategies", _compare, unsolved, problem, wtp=settings.wtp, **how),
+        () if isinstance(threshold, Error) else tuple(bifurcations(threshold)),
+        step("Sampling", _sample, "", chosen, settings) if settings.prcc else None,
+    )
+
+
+def _sample(problem: Problem, settings: Settings) -> Uncertainty:
+    """Simulations over the model's [uncertainty], or else within ±20% of every parameter."""
+    return uncertainty(
+        problem,
+        samples=settings.prcc or 0,
+        seed=settings.seed,
+        spread=None if problem.tables.uncertainty else 0.2,
+        of=prcc_outputs(problem),
+        simulate=True,
+        tol=settings.tol,
     )
 
 

@@ -52,6 +52,8 @@ def write_data(analysis: Analysis, decision: Decision | None, folder: Folder) ->
         "indirect": None if isinstance(check, Error) else check.indirect,
         "better": None if isinstance(check, Error) else check.better,
         "strategies": comparison,
+        "samples": analysis.sample,
+        **{f"bifurcation_{k + 1}": found for k, found in enumerate(analysis.bifurcations)},
     }
     for name, result in tables.items():
         if not (result is None or isinstance(result, Error)):

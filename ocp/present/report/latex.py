@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
 
-from ocp.formatting import cell_text
 from ocp.present.report.content import Formulas, Heading, Item, Picture, Points, Remark, Section
-from ocp.results.blocks import Table
+from ocp.present.report.symbols import Prose
+from ocp.present.report.tables import printed
+from ocp.results.blocks import Math, Table
 from ocp.symbolic.printing.lettering import prose
 
 _PREAMBLE = r"""\documentclass[10pt,a4paper]{article}
@@ -52,8 +54,16 @@ def files(title: str, source: str, sections: Sequence[Section]) -> dict[str, str
 
 
 def _text(text: str) -> str:
+    if isinstance(text, Prose):
+        return "".join(f"${p.latex}$" if isinstance(p, Math) else _text(p) for p in text.pieces)
     # A long formula has no spaces, so it needs other places to break.
     return re.sub(r"(?<=[*/])(?=\S)", r"\\allowbreak{}", prose(text))
+
+
+def _cell(cell: str) -> str:
+    if isinstance(cell, Math):
+        return f"${cell.latex}$"
+    return f"$-${_text(cell[1:])}" if cell.startswith("−") else _text(cell)
 
 
 def _item(item: Item) -> str:
@@ -76,16 +86,23 @@ def _item(item: Item) -> str:
             )
         case Table():
             return "\n\n".join(map(_table, _split(item)))
-    return "\n\n".join(map(_text, item.split("\n")))
+    pieces = item.pieces if isinstance(item, Prose) else [item]
+    return "".join(
+        _cell(piece) if isinstance(piece, Math) else "\n\n".join(map(_text, piece.split("\n")))
+        for piece in pieces
+    )
 
 
 def _split(table: Table) -> list[Table]:
     """A wide table as several, each of which repeats the first column."""
 
-    def part(row: Sequence[Any], i: int) -> list[Any]:
-        return [*row[:1], *row[i : i + _MOST_COLUMNS - 1]]
+    columns = max(len(table.rows[0]) - 1, 1)
+    each = math.ceil(columns / math.ceil(columns / (_MOST_COLUMNS - 1)))
 
-    starts = range(1, max(len(table.rows[0]), 2), _MOST_COLUMNS - 1)
+    def part(row: Sequence[Any], i: int) -> list[Any]:
+        return [*row[:1], *row[i : i + each]]
+
+    starts = range(1, columns + 1, each)
     return [
         Table(part(table.header, i), [part(row, i) for row in table.rows], table.title)
         for i in starts
@@ -93,7 +110,7 @@ def _split(table: Table) -> list[Table]:
 
 
 def _table(table: Table) -> str:
-    cells = [[cell_text(cell) for cell in row] for row in table.rows]
+    cells = [[printed(cell) for cell in row] for row in table.rows]
     everything = [list(table.header)] * bool(table.header) + cells
     widths = [max(map(len, column)) + 3 for column in zip(*everything, strict=True)]
     columns = ["r" if numeric else "l" for numeric in table.numeric]
@@ -106,7 +123,7 @@ def _table(table: Table) -> str:
 
     def line(row: Sequence[str]) -> str:
         # The braces keep a leading [ or * from being read as an argument of the line break above.
-        return " & ".join(f"{{{_text(cell)}}}" for cell in row) + r" \\"
+        return " & ".join(f"{{{_cell(cell)}}}" for cell in row) + r" \\"
 
     # A longtable needs a second run of LaTeX, so it is only for what may not fit on a page.
     tall = sum(1 + 2 * len("".join(row)) // _ROOM for row in cells) > _MOST_LINES

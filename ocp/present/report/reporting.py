@@ -9,6 +9,7 @@ from typing import Any
 
 from ocp import progress
 from ocp.economics.ranking import checked_wtp
+from ocp.ensembles.sampling import MAX_ROWS
 from ocp.errors import Error, ModelError, check_count, suggest
 from ocp.files import PathLike, write_text
 from ocp.fitting.result import Fit
@@ -86,6 +87,7 @@ def report(
     figure_format: str = "png",
     fit: Fit | PathLike | None = None,
     samples: int | None = None,
+    prcc: int | None = None,
 ) -> Report:
     """Solve, check and analyse a model, and write `report.html` and its files into a folder.
 
@@ -103,6 +105,8 @@ def report(
         fit: A fit of the model, or its `fit.json`. Its estimates replace the model's values, and
             the page opens with the decision: the data, today, the schedule and the forecast.
         samples: How many draws from the fit the forecast has, by default 200.
+        prcc: From how many simulations to add partial rank correlations. They sample the model's
+            `[uncertainty]`, or else ±20% of every parameter.
 
     Returns:
         The files and the findings. Its `passed` is False if no optimum was found or confirmed.
@@ -120,13 +124,15 @@ def report(
         remedy = suggest(str(figure_format), _FORMATS)
         raise ModelError(f"There is no figure format '{figure_format}'. {remedy}")
     check_tolerance(tol)
+    if prcc is not None:
+        check_count(prcc, "prcc", 2, MAX_ROWS)
     if fit is None and samples is not None:
         raise ModelError("`samples` is the number of draws from a fit. Give one with --fit.")
     evidence = None if fit is None else read_evidence(problem, fit)
     if evidence is not None:
         problem, samples = evidence.problem, _SAMPLES if samples is None else samples
         check_count(samples, "samples", *_SAMPLE_RANGE)
-    settings = Settings(method, float(tol), starts, seed, checked_wtp(wtp), samples)
+    settings = Settings(method, float(tol), starts, seed, checked_wtp(wtp), samples, prcc=prcc)
     folder = Folder(out)
     attachments.check_source(problem, folder)
     analysis = analyse(problem, settings)

@@ -30,7 +30,7 @@ def lemmas(**dynamics):
 def test_the_textbook_model_stays_non_negative_and_below_lambda_over_mu():
     found = lemmas()
     assert found["positivity"]["holds"]
-    assert found["positivity"]["at_zero"] == {"S": "Lambda", "I": "0", "R": "gamma*I"}
+    assert found["positivity"]["at_zero"] == {"S": "Lambda", "I": "0", "R": "I*gamma"}
     (bound,) = found["bounds"]
     assert (bound["formula"], bound["value"]) == ("Lambda/mu", pytest.approx(40))
 

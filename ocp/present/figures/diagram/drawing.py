@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
@@ -21,6 +22,7 @@ from ocp.numerics.batch import Array
 from ocp.present.figures.diagram.family_flows import family_flows
 from ocp.present.figures.diagram.flows import Flow, flows
 from ocp.present.figures.diagram.placement import Sheet, grid
+from ocp.present.figures.diagram.transmission import transmissions
 from ocp.present.figures.style import COLOURS, literal, panels, symbol
 from ocp.symbolic.families.dynamics import by_families, layout_of
 from ocp.symbolic.printing.text import to_latex, to_text
@@ -37,6 +39,7 @@ Text = tuple[Array, str, float, str]  # place, text, size, alignment
 def draw(problem: Problem, axes: Any = None, rates: bool = True) -> Figure:
     """Infected states are orange, and flows that a control acts on are green.
 
+    A dashed arrow runs from an infectious state to a flow that it drives in another population.
     `rates=False` leaves the arrows bare. A rate with no room by its arrow is listed underneath.
     """
     boxes, every = _boxes_and_flows(problem)
@@ -63,6 +66,9 @@ def draw(problem: Problem, axes: Any = None, rates: bool = True) -> Figure:
         else sheet.stub(centres[flow.source or flow.target or ""], flow.source is None)
         for flow in found
     ]
+    driven = [
+        sheet.pointer(centres[box], paths[k]) for box, k in transmissions(problem, boxes, found)
+    ]
     texts, key = _place_rates(sheet, found, paths, labels)
     key += [
         _keyed(flow, _rate(problem, flow) * rates) for flow in every if flow.source == flow.target
@@ -83,6 +89,11 @@ def draw(problem: Problem, axes: Any = None, rates: bool = True) -> Figure:
         colour = COLOURS[2] if _controlled(problem, flow) else "#333333"
         head: Any = {"arrowstyle": "-|>", "mutation_scale": 11 * scale, "linewidth": scale}
         ax.add_patch(FancyArrowPatch(path=Path(_thinned(path)), color=colour, **head))
+    for path in driven:
+        look: Any = {"color": COLOURS[1], "linewidth": 0.7 * scale, "zorder": 0}
+        ax.plot(*_thinned(path)[:-1].T, linestyle=(0, (4, 2.5)), **look)
+        tip = Path(_thinned(path)[-2:])
+        ax.add_patch(FancyArrowPatch(path=tip, arrowstyle="-|>", mutation_scale=8 * scale, **look))
     for place, text, size, alignment in texts:
         if text:
             ax.text(place[0], place[1], text, size=size * scale, ha=alignment, va="center")
@@ -132,7 +143,8 @@ def _draw_boxes(
     infected = problem.tables.epidemic.infected if problem.tables.epidemic else ()
     for name, centre in centres.items():
         colour = COLOURS[name in infected]
-        look: Any = {"facecolor": (colour, 0.13), "edgecolor": colour, "linewidth": 1.1 * scale}
+        tint = 1 - 0.13 * (1 - np.array(to_rgb(colour)))  # opaque, as arrows may pass behind
+        look: Any = {"facecolor": tuple(tint), "edgecolor": colour, "linewidth": 1.1 * scale}
         shape = "round,pad=0,rounding_size=0.06"
         ax.add_patch(
             FancyBboxPatch(tuple(centre - half), 2 * half[0], 2 * half[1], boxstyle=shape, **look)

@@ -105,6 +105,12 @@ def _anneal(start: tuple[Any, ...], pairs: tuple[Any, ...]) -> list[tuple[int, i
     return [(int(c.real - best.real.min()), int(c.imag - best.imag.min())) for c in best]
 
 
+def _arcs(a: Array, b: Array) -> list[Array]:
+    across = np.array([a[1] - b[1], b[0] - a[0]])
+    across *= min(1.0, 3.5 / float(np.hypot(*across)))
+    return [a + _S * (b - a) + 2 * _S * (1 - _S) * bend * across for bend in _BENDS]
+
+
 class Sheet:
     """Remembers what is drawn, so that each new arrow and label takes the freest place."""
 
@@ -115,10 +121,11 @@ class Sheet:
 
     def link(self, a: Array, b: Array) -> Array:
         """The points of an arrow from one box to another."""
-        across = np.array([a[1] - b[1], b[0] - a[0]])
-        across *= min(1.0, 3.5 / float(np.hypot(*across)))
-        paths = [a + _S * (b - a) + 2 * _S * (1 - _S) * bend * across for bend in _BENDS]
-        return self._best([self._outside(self._outside(path, a), b) for path in paths])
+        return self._best([self._outside(self._outside(path, a), b) for path in _arcs(a, b)])
+
+    def pointer(self, a: Array, arrow: Array) -> Array:
+        """The points of an arrow from a box to the middle of another arrow."""
+        return self._best([self._outside(path, a) for path in _arcs(a, arrow[len(arrow) // 2])])
 
     def stub(self, centre: Array, entering: bool) -> Array:
         """The points of a short arrow into a box from outside, or out of it."""

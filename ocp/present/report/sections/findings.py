@@ -11,15 +11,15 @@ from ocp.epidemic.stability.equilibrium import Equilibria
 from ocp.errors import Error
 from ocp.formatting import listed, percent, rounded
 from ocp.model.events.instants import date_beside
-from ocp.model.groups.families import split_name
 from ocp.model.groups.values import by_key
-from ocp.model.infection.compartments import infection_of
+from ocp.model.infection.cycle import varies_in_time
+from ocp.model.infection.populations import hosts_note, infected_hosts
 from ocp.model.levers import levers
 from ocp.model.problem import Problem
-from ocp.numerics.batch import used
 from ocp.optimality.conditions import broken_constraints
 from ocp.present.report.analysis import Analysis, attempt, choices
 from ocp.present.report.content import Heading, Item, Picture, Points, Remark
+from ocp.present.report.epidemic import infected_total
 from ocp.present.report.sections.wording import assumed, course, moment, named
 from ocp.solution.negatives import negative_note_on
 from ocp.solution.solution import Solution
@@ -162,14 +162,15 @@ def _against(solution: Solution, baseline: Solution) -> Iterator[Point]:
     if isinstance(ours, float) and isinstance(theirs, float):
         entry = problem.tables.economics.get("burden")
         what = "New infections" if entry is None else entry.label or f"Burden, {entry}"
-        epidemic = problem.tables.epidemic
-        infections = by_key(epidemic.new_infections if epidemic else (), problem.tables.families)
+        epidemic, people = problem.tables.epidemic, infected_hosts(problem)
+        entered = [name for name in (epidemic.new_infections if epidemic else ()) if name in people]
+        infections = by_key(entered, problem.tables.families)
         if entry is None and len(infections) > 1:
-            what += f" ({listed(infections, 4)} together)"  # perhaps of other hosts
+            what += f" ({listed(infections, 4)} together)"
         unit = _unit(entry.unit) if entry else _people(problem)
         rate = attempt(economics.discount, problem)
         yield f"{what}{', discounted' * bool(rate)}:", _change(ours, theirs, unit, without)
-    if total := _infected(problem):
+    if total := infected_total(problem):
         peaks = [one.evaluate(f"peak({total})") for one in (solution, baseline)]
         ends = [one.evaluate(f"final({total})") for one in (solution, baseline)]
         (peak, peak_off), (end, end_off) = ([*map(rounded, pair)] for pair in (peaks, ends))
@@ -204,7 +205,7 @@ def _change(ours: float, theirs: float, unit: str, without: str) -> str:
 
 
 def _outbreak(run: Solution, when: str) -> Iterator[Point]:
-    if total := _infected(run.problem):
+    if total := infected_total(run.problem):
         values = run.evaluate(total)
         yield (
             f"{_infected_label(total)}{when}:",
@@ -214,32 +215,12 @@ def _outbreak(run: Solution, when: str) -> Iterator[Point]:
         )
 
 
-def _hosts(problem: Problem) -> list[str]:
-    """The infected states, less any reservoir: bacteria cannot be added to people."""
-    epidemic = problem.tables.epidemic
-    if epidemic is None:
-        return []
-    reservoirs = infection_of(problem).reservoirs if epidemic.new_infections else []
-    apart = {problem.equations.states[i] for i in reservoirs}
-    return [name for name in epidemic.infected if name not in apart]
-
-
-def _infected(problem: Problem) -> str:
-    """The sum of the infected hosts; nothing if their units say that they cannot be added."""
-    names, terms = _hosts(problem), []
-    for key, members in by_key(names, families := problem.tables.families).items():
-        stem, indices = split_name(key)
-        whole = indices and members == families.members(stem)
-        terms += [f"sum({', '.join(indices)}, {key})"] if whole else members
-    return " + ".join(terms) if len({problem[name].unit for name in names}) == 1 else ""
-
-
 def _infected_label(total: str) -> str:
-    return f"Infected ({total})" if len(total) < 40 else "All infected states together"
+    return f"Infected ({total})" if len(total) < 40 else "All infected hosts together"
 
 
 def _people(problem: Problem) -> str:
-    return _unit(problem[_hosts(problem)[0]].unit) if _infected(problem) else ""
+    return _unit(problem[infected_hosts(problem)[0]].unit) if infected_total(problem) else ""
 
 
 def _unit(unit: str) -> str:
@@ -269,10 +250,15 @@ def _besides(analysis: Analysis) -> Iterator[Point]:
             "Assumed values:",
             f"these findings rest on {assumed(problem, 8)}, which the source does not give.",
         )
+    if note := hosts_note(problem):
+        yield "Who is counted:", note
     if not isinstance(threshold, Error):
         chosen = " at the chosen values" * (threshold.problem.parameters != problem.parameters)
         given = "The section on thresholds says what this takes as given."
         yield f"R0 is {threshold.r0:.4g}{chosen}.", f"{_meaning(threshold)} {given}"
+        if parts := threshold.detailed:
+            each = (f"{one.r0:.4g} through {listed(one.states, 4)}" for one in parts)
+            yield "Each component has its own R0:", f"{'; '.join(each)}."
         yield from _persistence(threshold, analysis.equilibria)
     if not isinstance(comparison, Error) and len(comparison) > 2:
         efficient = f"the efficient ones, cheapest first, are {listed(comparison.frontier)}."
@@ -289,7 +275,7 @@ def _besides(analysis: Analysis) -> Iterator[Point]:
 
 def _meaning(threshold: Threshold) -> str:
     problem = threshold.problem
-    if used(problem.equations.f, problem.equations.t).any():
+    if threshold.period is None and varies_in_time(problem):
         return "That is for the rates at the start. They change with time, so it is no threshold."
     if abs(threshold.r0 - 1) < 1e-6:
         return "That is the threshold itself."

@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import sympy
 
-from ocp.formulas.formula import Formula, FormulaError
+from ocp.epidemic.reproduction.symbolic_radius import without_abs
+from ocp.epidemic.written_model import numbers_of
+from ocp.formatting import first_few, significant
+from ocp.formulas.formula import CONSTANTS, Formula, FormulaError
 from ocp.formulas.lags import split_delayed
-from ocp.model.entry import Entry, read_entry
+from ocp.formulas.parser import parse
+from ocp.model.entry import Entry, as_formula, read_entry
 from ocp.model.groups.families import split_name
+from ocp.model.infection.populations import species
 from ocp.model.problem import Problem
 from ocp.present.report.content import Formulas, Heading, Item, Picture
 from ocp.present.report.sections.wording import assumed
-from ocp.results.blocks import Table
+from ocp.present.report.tables import number
+from ocp.results.blocks import Math, Table
 from ocp.symbolic.conversion import symbol, to_sympy
 from ocp.symbolic.families.dynamics import by_families
 from ocp.symbolic.families.notation import TOTALS
@@ -25,6 +33,8 @@ from ocp.symbolic.printing.typesetting import Typesetter
 from ocp.symbolic.statement import LINE
 
 _MOST_VALUES = 24  # of one family, that are listed one by one
+_TYPED = 10  # digits
+_LONGEST = 40  # characters of a formula that is typeset in a table, where it cannot wrap
 
 
 def model(problem: Problem) -> Iterator[Item]:
@@ -33,6 +43,8 @@ def model(problem: Problem) -> Iterator[Item]:
     caption = "The flows." if tables.flows else "The flows, read off the equations."
     caption += " Infected states are orange." * bool(tables.epidemic)
     caption += " A control acts on the green flows." * bool(problem.controls)
+    several = tables.epidemic is not None and len(species(problem)) > 1
+    caption += " Dashed arrows show transmission between populations." * several
     yield Picture("flow", caption, problem)
     yield Heading("Equations")
     time = tables.time
@@ -70,11 +82,11 @@ def model(problem: Problem) -> Iterator[Item]:
     yield Table((), [(i, ", ".join(labels)) for i, labels in problem.groups.items()], "Groups")
     if problem.assumed:
         yield f"Assumed, not given by the source: {assumed(problem, len(problem.assumed))}."
-    yield _values("States", "Initial value", _stated(problem, "states"))
-    yield _values("Controls", "Range", _stated(problem, "controls"))
+    yield _values("States", "Initial value", _stated(problem, "states"), setter)
+    yield _values("Controls", "Range", _stated(problem, "controls"), setter)
     pasts = {name: Entry(e.past) for name, e in problem.controls.items() if e.past is not None}
     yield _values("Controls before today", "Past", pasts)
-    yield _values("Parameters", "Value", _stated(problem, "parameters"))
+    yield _values("Parameters", "Value", _stated(problem, "parameters"), setter)
 
 
 def _stated(problem: Problem, table: str) -> dict[str, Entry]:
@@ -99,14 +111,19 @@ def _text(written: Any) -> str:
     return f"{written:.10g}" if isinstance(written, float) else str(written)
 
 
-def _values(title: str, column: str, entries: Mapping[str, Entry]) -> Table:
+def _values(
+    title: str, column: str, entries: Mapping[str, Entry], setter: Setter | None = None
+) -> Table:
     columns = {
         "Name": list(entries),
         "Meaning": [entry.label for entry in entries.values()],
-        column: [str(entry) for entry in entries.values()],
+        column: [setter.value(entry) if setter else str(entry) for entry in entries.values()],
         "Unit": ["" if entry.unit == "1" else entry.unit for entry in entries.values()],
         "Held for": [str(entry.every or "") * (title == "Controls") for entry in entries.values()],
-        "Note": ["assumed" * entry.assumed for entry in entries.values()],
+        "Source": [
+            ", ".join(filter(None, [entry.source, "assumed" * entry.assumed]))
+            for entry in entries.values()
+        ],
     }
     filled = {name: cells for name, cells in columns.items() if any(cells)}
     return Table(list(filled), list(zip(*filled.values(), strict=True)), title)
@@ -127,6 +144,7 @@ class Setter:
         self.typesetter = Typesetter(names, Layout(names), times)
         for name in problem.equations.lagged:
             self._add_delayed(name, problem)
+        self._now = numbers_of(problem, problem.numbers.initial)
         self.dynamics = by_families(problem)
         self.rates: Mapping[str, Any] = self.dynamics.rates if self.dynamics else tables.dynamics
         self.definitions: Mapping[str, Any] = (self.dynamics or tables).definitions
@@ -152,9 +170,61 @@ class Setter:
                 rows.append((left.format(self.typesetter.letters[name]), lines))
         yield from (Formulas(rows), Table((), plain, "Too long to typeset"))
 
-    def written(self, formula: str, left: str) -> Iterator[Item]:
-        """The same for one formula, given as text."""
-        yield from self.formulas({"": read_entry(formula, self.names)}, left)
+    def latex(self, name: str) -> str:
+        """One name."""
+        return self.typesetter.letters[name]
+
+    def symbol(self, name: str) -> Math | None:
+        """A cell that is a name of the model, or of a family, as mathematics."""
+        known = name in self.names or name == "t" or split_name(name)[0] in self.names.families
+        return Math(name, self.latex(name)) if known else None
+
+    def listed(self, names: Sequence[str]) -> Math:
+        """Names, with commas between them."""
+        return Math(first_few(names, 8), first_few(map(self.latex, names), 8, r",\ "))
+
+    def lines(self, formula: str, width: float = LINE) -> tuple[str, ...]:
+        """A formula that an analysis wrote, which may have further names. Raises `FormulaError`."""
+        parsed = parse(formula, self.names.families.indices, self.names.families.groups)
+        names = [name for name in parsed.names if name not in CONSTANTS or name in self.names]
+        expr = to_sympy(parsed, {name: symbol(name) for name in names})
+        return self.typesetter.lines(
+            expr if "abs(" in formula else without_abs(expr, self._now), width
+        )
+
+    def line(self, formula: Math) -> str:
+        """The same in one line."""
+        with suppress(FormulaError):
+            return self.lines(formula, math.inf)[0]
+        return formula.latex
+
+    def equations(self, sides: Iterable[tuple[str, str | None]]) -> Formulas:
+        """Left sides in LaTeX, each equal to such a formula. One that has none is left out."""
+        rows = []
+        for left, formula in sides:
+            with suppress(FormulaError):
+                rows += [(f"{left} =", self.lines(formula))] if formula else []
+        return Formulas(rows)
+
+    def value(self, entry: Entry) -> str:
+        """A number, a short formula or a range as a cell of a table."""
+        text = str(entry)
+        if isinstance(entry.value, float):
+            # A typed number keeps its digits. One that was worked out, as 1/(65*365), has too many.
+            typed = significant(entry.value, _TYPED) == entry.value
+            short = repr(entry.value) if typed else f"{entry.value:.6g}"
+            return number(short) if math.isfinite(entry.value) else text
+        parts = [as_formula(part) for part in entry.range or [entry.value] if part is not None]
+        if (
+            parts
+            and all(part.steps for part in parts)
+            and len(text) < _LONGEST
+            and not entry.levels
+        ):
+            with suppress(FormulaError):
+                latex = r",\ ".join(self.typesetter.line(to_sympy(p, self.symbols)) for p in parts)
+                return Math(text, f"\\left[{latex}\\right]" if entry.range else latex)
+        return text
 
     def _lines(self, key: str, entry: Any, is_condition: bool) -> tuple[str, ...]:
         if self.dynamics is None:

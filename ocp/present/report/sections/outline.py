@@ -23,6 +23,7 @@ from ocp.present.report.content import (
 )
 from ocp.present.report.decision import Decision
 from ocp.present.report.sections import decision, findings, model, thresholds
+from ocp.present.report.symbols import with_symbols
 from ocp.results.blocks import Table
 from ocp.symbolic.result import Derivation
 from ocp.symbolic.statement import Equation
@@ -34,10 +35,12 @@ R = TypeVar("R")
 def sections_of(analysis: Analysis, decided: Decision | None = None) -> list[Section]:
     """All but the last section, which is about the files. A decision comes first."""
     opening = decision.sections(decided) if decided else {"Findings": findings.findings(analysis)}
+    sample = analysis.sample
     parts: dict[str, Iterable[Item]] = {
         **opening,
         "The model": model.model(analysis.problem.stated),
         "Thresholds": thresholds.thresholds(analysis),
+        "Uncertain values": () if sample is None else _if_found(sample, thresholds.drivers),
         "The optimality system": _if_found(analysis.derivation, _system),
         "Audit of the stated equations": _if_found(analysis.audit, _audit),
         "Strategies": _if_found(analysis.comparison, _strategies),
@@ -48,11 +51,12 @@ def sections_of(analysis: Analysis, decided: Decision | None = None) -> list[Sec
         text = "It is not the schedule above, which leaves a margin for their error."
         remark = Remark(text, "absent", "This is the optimum at the best estimates.")
         parts["The optimum"] = [remark, *parts["The optimum"]]
-    time = analysis.problem.tables.time
-    return [
-        Section(title, [dated(item, time) for item in items if not is_empty(item)])
+    time, symbol = analysis.problem.tables.time, model.Setter(analysis.problem.stated).symbol
+    sections = [
+        Section(title, [with_symbols(dated(i, time), symbol) for i in items if not is_empty(i)])
         for title, items in parts.items()
     ]
+    return [section for section in sections if section.items]
 
 
 def _if_found(result: R | Error, write: Callable[[R], Iterable[Item]]) -> Iterable[Item]:
