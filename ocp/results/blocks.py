@@ -67,10 +67,10 @@ Block = str | Table
 
 
 def reworded(block: Block, change: Callable[[str], str]) -> Block:
-    """A paragraph, or a table, with a change to all its text."""
+    """A paragraph, or a table, with a change to all its text but `Math`."""
     if isinstance(block, str):
         return change(block)
-    rows = [[change(c) if isinstance(c, str) else c for c in row] for row in block.rows]
+    rows = [[change(c) if type(c) is str else c for c in row] for row in block.rows]
     return replace(block, rows=rows, title=change(block.title))
 
 

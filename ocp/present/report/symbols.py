@@ -1,4 +1,4 @@
-"""Names such as S_h, set as mathematics wherever they stand in the report's words."""
+"""Names such as S_h and numbers such as 1e-08, set as mathematics wherever they stand in the report's words."""
 
 from __future__ import annotations
 
@@ -8,13 +8,14 @@ from dataclasses import replace
 from typing import Any
 
 from ocp.present.report.content import Heading, Item, Points, Remark
-from ocp.present.report.tables import fit_to_print
+from ocp.present.report.tables import fit_to_print, number
 from ocp.results.blocks import Math, Table
 
 Symbol = Callable[[str], Math | None]
 
 # A name with no underscore, such as I or b, could as well be a word.
-_SUBSCRIPTED = re.compile(r"(?<![\w./])([^\W\d_]\w*_\w+)(?![\w\[]|\.\w)")
+_NAME, _POWER_OF_TEN = r"[^\W\d_]\w*_\w+", r"-?[0-9](?:\.[0-9]+)?e[-+][0-9]{1,2}"
+_TYPESET = re.compile(rf"(?<![\w./])({_NAME}|{_POWER_OF_TEN})(?![\w\[]|\.\w)")
 
 
 class Prose(str):
@@ -29,10 +30,8 @@ def with_symbols(item: Item, symbol: Symbol) -> Item:
     def words(text: Any) -> Any:
         if type(text) is not str:
             return text
-        pieces = [
-            (symbol(piece) if k % 2 else None) or piece
-            for k, piece in enumerate(_SUBSCRIPTED.split(text))
-        ]
+        pieces = _TYPESET.split(text)
+        pieces[1::2] = [symbol(p) or (p if "_" in p else number(p)) for p in pieces[1::2]]
         if not any(isinstance(piece, Math) for piece in pieces):
             return text
         prose = Prose(text)

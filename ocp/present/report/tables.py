@@ -54,4 +54,5 @@ def number(text: str) -> str:
     if value == 0 or _PLAIN[0] <= abs(value) < _PLAIN[1]:
         return f"{value + 0.0:{',' * (abs(value) >= 1e4)}.15g}".replace("-", "−")
     lead, power = f"{value:.14e}".split("e")
-    return Math(text, f"{float(lead):.15g} \\times 10^{{{int(power)}}}")
+    times = f"{float(lead):.15g} \\times " * (float(lead) != 1)
+    return Math(text, f"{times}10^{{{int(power)}}}")

@@ -67,7 +67,10 @@ def draw(problem: Problem, axes: Any = None, rates: bool = True) -> Figure:
         for flow in found
     ]
     driven = [
-        sheet.pointer(centres[box], paths[k]) for box, k in transmissions(problem, boxes, found)
+        sheet.pointer(centres[box], paths[k])
+        if found[k].source
+        else sheet.link(centres[box], centres[found[k].target or ""])  # shedding fills the box
+        for box, k in transmissions(problem, boxes, found)
     ]
     texts, key = _place_rates(sheet, found, paths, labels)
     key += [
