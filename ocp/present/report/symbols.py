@@ -1,4 +1,4 @@
-"""Names such as S_h and numbers such as 1e-08, set as mathematics wherever they stand in the report's words."""
+"""Names such as S_h, and numbers such as 1e-08, as mathematics within the report's words."""
 
 from __future__ import annotations
 
