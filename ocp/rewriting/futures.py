@@ -61,14 +61,20 @@ class Tail:
         return float(weights @ np.sort(costs)[::-1] / count)
 
 
-def apply(futures: Futures, tail: Tail, expected: Mapping[str, float]) -> Problem:
+def apply(
+    futures: Futures, tail: Tail, expected: Mapping[str, float], limited: Futures | None = None
+) -> Problem:
     """The joint problem. `expected` is a first guess at each future's objective.
 
-    A future that has no such guess is taken to lie outside the tail and to keep its constraints,
-    and gets no copy. The caller checks that under the policy found.
+    A future that has no such guess is taken to lie outside the tail. The constraints are those of
+    the `limited` futures, by default the ones with a guess; they may be others than `futures`.
+    Whatever is left out so, the caller checks under the policy found.
     """
-    joint = _Joint(futures)
-    objectives = {label: joint.add(label) for label in expected}
+    limited = {label: futures[label] for label in expected} if limited is None else limited
+    joint = _Joint({**futures, **limited})
+    labels = dict.fromkeys([*expected, *limited])
+    added = {label: joint.add(label, label in limited) for label in labels}
+    objectives = {label: added[label] for label in expected}
     count = tail.count(len(futures))
     if len(objectives) <= count:  # all of them are in the tail
         goal = compose("total/n", total=combined("+", [*objectives.values()]), n=len(objectives))
@@ -216,9 +222,12 @@ class _Joint:
             spelt[name] = source if time is None else delayed_name(source, renamed(time, names))
         return replace(entry, value=Formula(renamed(entry.value, spelt).steps))
 
-    def add(self, label: str) -> Formula:
-        """Add a future's copies, and return its objective."""
+    def add(self, label: str, limited: bool) -> Formula:
+        """Add a future's copies, with its constraints if it is `limited`. Returns its objective."""
         future, tables = self.futures[label], self.tables
+        (objective,) = future.tables.objective.values()
+        if not limited and self.own.isdisjoint(self._uses(objective.value)):
+            return objective.formula  # the same in all futures, so this one needs no copy
         names = {name: self._new_name(name, label) for name in future if name in self.own}
         for table in (*_VALUES, "guess"):
             for name, entry in getattr(future.tables, table).items():
@@ -226,12 +235,11 @@ class _Joint:
         for impulse, state, change in _jumps(future):
             self.jumps[impulse][names.get(state, state)] = self._copied(change, names)
         limits = _limits_on_controls(future, self.controls)
-        for name, entry in (*future.tables.constraints.items(), *limits):
+        for name, entry in (*(future.tables.constraints.items() if limited else ()), *limits):
             shared = self.own.isdisjoint(self._uses(entry.value))
             key = name if shared else self._new_name(name, label)
             tables["constraints"][key] = self._copied(entry, names)
         self._share_free_values(names)
-        (objective,) = future.tables.objective.values()
         return self._copied(objective, names).formula
 
     def _free_range(self, name: str) -> tuple[float, float]:
