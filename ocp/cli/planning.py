@@ -39,11 +39,20 @@ def _number(_: click.Context, option: click.Parameter, text: str | None) -> floa
     help="The level of cvar: 0.9, the default, for the mean of the worst tenth.",
 )
 @click.option(
+    "--chance",
+    callback=_number,
+    metavar="P",
+    help="Keep each limit with at least this probability, such as 0.95, and not in each future.",
+)
+@click.option(
     "--samples", type=int, metavar="N", help="Draw N futures, 30 if the model has no scenarios."
 )
 @uncertain_options
 @click.option(
-    "--fresh", default=200, show_default=True, metavar="N", help="Try the policy on N new samples."
+    "--fresh",
+    type=int,
+    metavar="N",
+    help="Try the policy on N new samples: by default 200, or enough to show the chance.",
 )
 @method_option
 @tol_option()
@@ -59,7 +68,8 @@ def robust(
 ) -> int:
     """Find one policy for all futures of MODEL: its scenarios, or samples.
 
-    The constraints hold in each future. Exits 1 unless the verdict is "agree" or "conditions hold".
+    The constraints hold in each future, or with the --chance. Exits 1 if that is not shown, or the
+    verdict is neither "agree" nor "conditions hold".
     """
     named = None if futures is None else [n.strip() for n in futures.split(",") if n.strip()]
     result = ocp.robust(problem, named, vary=uncertain_inputs(problem, vary, fit), **options)
@@ -70,7 +80,7 @@ def robust(
     output.figure("futures", result, show="futures")
     output.schedule(result.timetable)
     output.finish("robust", result)
-    return 0 if result.verification.passed else 1
+    return 0 if result.verification.passed and result.chance_shown is not False else 1
 
 
 @click.command()

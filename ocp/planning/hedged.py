@@ -47,11 +47,22 @@ class Future:
 
 
 @dataclass(frozen=True)
+class Kept:
+    """The `share` of the fresh samples in which a limit is kept, with its 95% interval."""
+
+    share: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
 class OutOfSample:
     """A policy on fresh samples: its `mean` objective, and the share that break a constraint.
 
     `excess` is the most by which one does, as a share of its limit. `risk` is the measure that the
     plan was made for. `failed` counts the samples that could not be simulated, and are left out.
+    `interval` is the 95% interval of `violated`. `limits` has each limit on its own; there a sample
+    that failed counts as breaking it.
     """
 
     mean: float
@@ -60,6 +71,8 @@ class OutOfSample:
     risk: float
     samples: int
     failed: int
+    interval: tuple[float, float] = (0.0, 1.0)
+    limits: Named[Kept] = field(default_factory=Named)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,6 +97,8 @@ class Robust(Result):
         out_of_sample: How the policy does on fresh samples; None unless the futures are samples.
         nominal_out_of_sample: The same, for the nominal policy.
         notes: Any cautions.
+        chance: That with which each limit was to be kept; None if it holds in every future.
+        guards: With a chance, the values of the samples in which the limits were imposed.
 
     Examples:
         >>> futures = {"slow": {"beta": 0.01}, "fast": {"beta": 0.03}}
@@ -108,6 +123,16 @@ class Robust(Result):
     out_of_sample: OutOfSample | None
     nominal_out_of_sample: OutOfSample | None
     notes: tuple[str, ...] = ()
+    chance: float | None = None
+    guards: tuple[Named[float], ...] = ()
+
+    @property
+    def chance_shown(self) -> bool | None:
+        """Whether the fresh samples show that each limit is kept with the `chance`, if any."""
+        if self.chance is None or self.out_of_sample is None:
+            return None
+        limits = self.out_of_sample.limits.values()
+        return bool(limits) and all(kept.low >= self.chance for kept in limits)
 
     @property
     def verdict(self) -> str:
@@ -139,6 +164,7 @@ class Robust(Result):
             occurrence_table(self.impulses, self.problem.tables.time),
             self._futures_shown(),
             self._fresh_shown(measure),
+            self._kept_shown(),
         ]
         return [*heading(self.problem), *tables, *self.notes]
 
@@ -193,6 +219,17 @@ class Robust(Result):
             header, rows = header[:-2], [row[:-2] for row in rows]
         return Table(header, rows, f"On {self.out_of_sample.samples} fresh samples")
 
+    def _kept_shown(self) -> Block:
+        if self.out_of_sample is None or not self.out_of_sample.limits:
+            return ""
+        rows = [
+            [name, *(significant(100 * share, 4) for share in (kept.share, kept.low, kept.high))]
+            for name, kept in self.out_of_sample.limits.items()
+        ]
+        asked = "" if self.chance is None else f", where {100 * self.chance:g}% was asked for"
+        header = ["limit", "kept in (%)", "95% from", "to"]
+        return Table(header, rows, f"The robust policy in those samples{asked}")
+
     def _data(self) -> dict[str, Any]:
         data = self._fields("objective", "verdict", "risk", "level", "t", "controls", "parameters")
         path = self.futures[0].solution
@@ -209,6 +246,9 @@ class Robust(Result):
             "out_of_sample",
             "nominal_out_of_sample",
             "notes",
+            "chance",
+            "chance_shown",
+            "guards",
         )
 
     def _table(self) -> Table:

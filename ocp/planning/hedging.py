@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,14 +12,18 @@ from typing import Any
 from ocp import progress
 from ocp.errors import ModelError, SolveError, suggest
 from ocp.model.features import refuse_features
+from ocp.named import Named
+from ocp.numerics.batch import Array
 from ocp.parallel.running import Failure, Runner, attempt, check_placement
+from ocp.planning.chance import ChanceSearch, batch_size
 from ocp.planning.decisions import free_values
-from ocp.planning.hedged import OutOfSample, Robust
+from ocp.planning.hedged import Robust
 from ocp.planning.limits import noise_of
 from ocp.planning.outlook import Draws, Values, named_futures
-from ocp.planning.study import Study, try_out
+from ocp.planning.study import Outcome, Study, try_out
 from ocp.rewriting import futures as rewrite
 from ocp.rewriting.futures import Futures, Tail
+from ocp.solution.simulation import simulate
 from ocp.solution.solution import Solution
 from ocp.solution.storage import Model, as_problem
 from ocp.solving import check_request, solve
@@ -35,11 +39,12 @@ def robust(
     *,
     risk: str = "mean",
     level: float | None = None,
+    chance: float | None = None,
     samples: int | None = None,
     seed: int = 0,
     vary: Any = None,
     spread: float | None = None,
-    fresh: int = 200,
+    fresh: int | None = None,
     method: str = "collocation",
     tol: float = 1e-6,
     workers: int | None = None,
@@ -54,11 +59,14 @@ def robust(
             default all of the model's scenarios, or samples if it has none.
         risk: "mean", "worst", or "cvar": the mean of the worst share, 1 - `level`, of the futures.
         level: That of the CVaR, from 0 (the mean) to 1 (the worst). By default 0.9.
+        chance: Keep each limit with at least this probability, such as 0.95, and not in each
+            future. The futures are then samples, and fresh ones show that the chance is met.
         samples: Draw this many futures, by default 30, as `uncertainty` does.
         seed: The seed of the draws.
         vary: What to draw: names, distributions by name, or a fit. By default `[uncertainty]`.
         spread: Draw from uniform ranges about the model's values: 0.2 for ±20%.
-        fresh: How many further samples the policy is then tried on.
+        fresh: How many further samples the policy is then tried on: by default 200, or as many as
+            it takes to show the chance.
         method: That of `solve`.
         tol: That of `solve`.
         workers: As for `scan`: it serves each future's own optimum, and the fresh samples.
@@ -85,7 +93,9 @@ def robust(
     check_placement(workers, executor, scheduler)
     tail, level = _read_risk(risk, level)
     runner = partial(Runner, workers=workers, executor=executor, scheduler=scheduler)
-    sampled = any(option is not None for option in (samples, vary, spread))
+    sampled = any(option is not None for option in (samples, vary, spread, chance))
+    if chance is not None:
+        fresh = batch_size(problem, chance, fresh)
     if sampled and futures is not None:
         raise ModelError("The futures are both named and sampled. Ask for one of the two.")
     draws = None
@@ -98,21 +108,32 @@ def robust(
     nominal = attempt(solve, problem, method, tol)
     with runner(partial(_own_optimum, cases, method, tol), step="Solving each future") as pool:
         own = dict(zip(cases, pool.all(list(cases)), strict=True))
-    _refuse_infeasible(own, values)
     study = Study(cases, tail, method, tol)
-    joint, runs = study.solve(own, None)
-    rivals = {} if isinstance(nominal, Failure) else study.follow_each(nominal)
-    if study.beats(rivals, joint):  # so that was only a local optimum
-        joint, runs = study.solve(own, nominal)
-    rows = [study.future(n, values[n], runs[n], own[n], rivals.get(n)) for n in cases]
-    verification = verify(joint, second_opinion=False)
+    rival = None if isinstance(nominal, Failure) else nominal
+    rivals = {} if rival is None else study.follow_each(rival)
 
-    tried: list[OutOfSample | None] = [None, None]
-    if draws is not None and len(draws.fresh):
-        policies = [joint] if isinstance(nominal, Failure) else [joint, nominal]
-        with runner(partial(try_out, draws.variants, policies), step="Trying fresh ones") as pool:
-            outcomes = pool.all(draws.fresh.tolist())
-        tried[: len(policies)] = (study.summary(outcomes, i) for i in range(len(policies)))
+    def try_on(policy: Solution, batch: Array) -> list[Outcome | Failure]:
+        assert draws is not None
+        with runner(partial(try_out, draws.variants, policy), step="Trying fresh ones") as pool:
+            return pool.all(batch.tolist())
+
+    guards: tuple[Named[float], ...] = ()
+    outcomes: list[Sequence[Outcome | Failure]] = [(), ()]
+    if draws is not None and chance is not None:
+        search = ChanceSearch(study, draws, float(chance), try_on)
+        joint, runs = search.solve(own, simulate(problem) if rival is None else rival)
+        outcomes = [search.last, () if rival is None else search.first]
+        guards = tuple(Named(zip(draws.variants.names, row, strict=True)) for row in search.guards)
+    else:
+        _refuse_infeasible(own, values)
+        joint, runs = study.solve(own, None)
+        if study.beats(rivals, joint):  # so that was only a local optimum
+            joint, runs = study.solve(own, rival)
+        if draws is not None and len(draws.fresh):
+            outcomes = [() if one is None else try_on(one, draws.fresh) for one in (joint, rival)]
+    rows = [study.future(n, values[n], runs[n], own[n], rivals.get(n)) for n in cases]
+    verification = verify(joint)
+    tried = [study.summary(found) if found else None for found in outcomes]
     result = Robust(
         problem=problem,
         risk=risk,
@@ -125,10 +146,12 @@ def robust(
         impulses=rows[0].solution.impulses,
         futures=tuple(rows),
         value_of_information=study.value_of_information(rows),
-        nominal=None if isinstance(nominal, Failure) else nominal,
+        nominal=rival,
         nominal_objective=study.measure([row.nominal for row in rows]),
         out_of_sample=tried[0],
         nominal_out_of_sample=tried[1],
+        chance=None if chance is None else float(chance),
+        guards=guards,
     )
     return replace(result, notes=tuple(_notes(result, study, own, nominal)))
 
@@ -177,7 +200,12 @@ def _notes(
             f"Followed afresh in each future, the policy gives {followed:.8g}, not the objective "
             "above: the model magnifies small errors. Tighten the tolerance."
         )
-    if broken := [row for row in rows if row.breaks]:
+    if result.chance_shown is False:
+        yield (
+            f"The fresh samples do not show that each limit is kept with a chance of "
+            f"{result.chance:g}. Ask for a lower chance, or give more fresh samples."
+        )
+    if result.chance is None and (broken := [row for row in rows if row.breaks]):
         yield (
             f"Followed afresh, the policy breaks '{broken[0].breaks[0]}' in '{broken[0].name}': "
             "the model magnifies small errors. Tighten the tolerance."

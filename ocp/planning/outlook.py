@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ocp.ensembles.distributions import read_inputs
+from ocp.ensembles.distributions import Inputs, read_inputs
 from ocp.ensembles.sampling import draw
 from ocp.ensembles.variants import Variants, settable
 from ocp.errors import ModelError, check_count
@@ -18,7 +18,7 @@ from ocp.named import Named
 from ocp.numerics.batch import Array
 from ocp.rewriting.futures import Futures
 
-SAMPLES = 30
+SAMPLES, FRESH = 30, 200
 MAX_FUTURES = 1000
 MAX_FRESH = 100_000
 _FRESH_SEED = 2**40  # added to the seed, so that no seed's fresh samples are another's futures
@@ -61,6 +61,8 @@ class Draws:
     variants: Variants
     planned: Array
     fresh: Array
+    inputs: Inputs
+    seed: int
 
     @classmethod
     def of(
@@ -75,13 +77,18 @@ class Draws:
         tol: float,
     ) -> Draws:
         samples = SAMPLES if samples is None else samples
+        fresh = FRESH if fresh is None else fresh
         check_count(samples, "samples", 2, MAX_FUTURES)
         check_count(fresh, "fresh", 0, MAX_FRESH)
         inputs = read_inputs(problem, vary, spread)
         names = settable(problem, inputs.names)
         later = draw(inputs, int(fresh), int(seed) + _FRESH_SEED) if fresh else np.empty(0)
         planned = draw(inputs, int(samples), int(seed))
-        return cls(Variants(problem, names, method, tol), planned, later)
+        return cls(Variants(problem, names, method, tol), planned, later, inputs, int(seed))
+
+    def further(self, number: int) -> Array:
+        """Another batch of fresh samples, for each number from 1 on."""
+        return draw(self.inputs, len(self.fresh), self.seed + (1 + number) * _FRESH_SEED)
 
     def futures(self) -> tuple[Futures, Values]:
         rows = {f"sample {i}": row for i, row in enumerate(self.planned.tolist(), 1)}

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ocp.ensembles.variants import Variants
 from ocp.model.problem import Problem
 from ocp.named import Named
 from ocp.parallel.running import Failure, attempt
-from ocp.planning.hedged import Future, OutOfSample
+from ocp.planning.hedged import Future, Kept, OutOfSample
 from ocp.planning.limits import finer, limits_of, noise_of
 from ocp.rewriting import futures as rewrite
 from ocp.rewriting.futures import Futures, Tail
@@ -23,44 +24,76 @@ from ocp.solution.solution import Solution
 from ocp.solving import solve
 
 
+class Excess(NamedTuple):
+    """By how much a limit is passed at worst, as a share of its `size`; negative if it is kept."""
+
+    name: str
+    relative: float
+    size: float
+
+
 @dataclass(frozen=True)
-class _Run:
-    """A policy, followed in one future, with the relative excess over each limit that it breaks."""
+class Outcome:
+    """A policy in one future. `excesses` are those of `limits_of`, and then of the ranges."""
+
+    objective: float
+    excesses: Sequence[Excess]
+    noise: float  # the relative excess that does not count
+
+    @property
+    def breaks(self) -> dict[str, float]:
+        """The largest relative excess over each limit that is broken."""
+        return {e.name: e.relative for e in sorted(self.excesses) if not e.relative <= self.noise}
+
+
+@dataclass(frozen=True)
+class Run(Outcome):
+    """The same, with its simulation."""
 
     path: Solution
-    breaks: Mapping[str, float]
 
 
-def _follow(future: Problem, policy: Solution) -> _Run:
+def _follow(future: Problem, policy: Solution) -> Run:
     path = simulate(rewrite.decided(future, policy.parameters), policy, tol=finer(policy.tol))
-    excesses = [(limit.name, limit.worst(path) / limit.size(path)) for limit in limits_of(future)]
+    found = [(limit.name, limit.worst(path), limit.size(path)) for limit in limits_of(future)]
     for name, entry in future.controls.items():  # `simulate` would quietly clip them
         low, high = (
             b if isinstance(b, float) else path.evaluate(b, policy.t) for b in entry.bounds
         )
         used = policy.controls[name]
         over = np.maximum(low - used, used - high).max()
-        excesses.append((f"range of {name}", over / (np.abs(used).max() or 1.0)))
-    noise = noise_of(policy.tol)
-    return _Run(path, {name: float(e) for name, e in sorted(excesses) if not e <= noise})
+        found.append((f"range of {name}", over, np.abs(used).max() or 1.0))
+    excesses = [Excess(name, float(over / size), float(size)) for name, over, size in found]
+    return Run(path.objective, excesses, noise_of(policy.tol), path)
 
 
-def try_out(
-    variants: Variants, policies: Sequence[Solution], values: Sequence[float]
-) -> list[tuple[float, float]]:
-    """For one fresh sample, each policy's objective and its largest relative excess."""
-    runs = (_follow(variants.make(values), policy) for policy in policies)
-    return [(run.path.objective, max(run.breaks.values(), default=0.0)) for run in runs]
+def try_out(variants: Variants, policy: Solution, values: Sequence[float]) -> Outcome:
+    """The policy in one sample, without its path, which would be slow to send between processes."""
+    run = _follow(variants.make(values), policy)
+    return Outcome(run.objective, run.excesses, run.noise)
+
+
+def share_interval(count: Any, total: int) -> tuple[Any, Any]:
+    """Clopper and Pearson's 95% interval of a share, from `count` of `total` samples."""
+    from scipy.special import betaincinv
+
+    low = np.where(count > 0, betaincinv(count, total - count + 1, 0.025), 0.0)
+    high = np.where(count < total, betaincinv(count + 1, total - count, 0.975), 1.0)
+    return low.tolist(), high.tolist()
 
 
 @dataclass(frozen=True)
 class Study:
-    """The futures, and the measure by which a policy is judged over them."""
+    """The futures, and the measure by which a policy is judged over them.
+
+    The limits hold in each of the `cases`; or, if there are `guards`, in those instead.
+    """
 
     cases: Futures
     tail: Tail
     method: str
     tol: float
+    guards: Futures | None = None
 
     @property
     def sense(self) -> float:
@@ -78,21 +111,24 @@ class Study:
 
     def solve(
         self, own: Mapping[str, float | Failure], guess: Solution | None
-    ) -> tuple[Solution, dict[str, _Run]]:
+    ) -> tuple[Solution, dict[str, Run]]:
         """The joint optimum, and its policy followed in each future.
 
         A future outside the tail changes nothing unless it breaks a constraint. So the joint
         problem starts with those that look worst, and takes in others as they prove to matter.
+        If the objective is the same in all, as one of the controls alone is, none is in the tail.
         """
         known = [self.sense * value for value in own.values() if not isinstance(value, Failure)]
         unknown = self.sense * max(known, default=1.0)
         expected = {n: unknown if isinstance(v, Failure) else v for n, v in own.items()}
-        in_tail = math.ceil(self.tail.count(len(own)))
+        common = rewrite.has_one_objective(self.cases)
+        tail = Tail(1.0) if common else self.tail
+        in_tail = 1 if common else math.ceil(tail.count(len(own)))
         chosen = set(self._worst_first(expected)[:in_tail])
         while True:
-            progress.report(f"Solving for {len(chosen)} futures at once")
+            progress.report(f"Solving for {len(chosen) + len(self.guards or ())} futures at once")
             held = {label: value for label, value in expected.items() if label in chosen}
-            problem = rewrite.apply(self.cases, self.tail, held)
+            problem = rewrite.apply(self.cases, tail, held, self.guards)
             start = None if guess is None else simulate(problem, guess, tol=1e-3)
             with progress.listening(None):
                 joint = solve(problem, self.method, self.tol, start)
@@ -100,12 +136,10 @@ class Study:
             expected = {label: run.path.objective for label, run in runs.items()}
             order = self._worst_first(expected)
             edge = expected[[label for label in order if label in chosen][in_tail - 1]]
-            missing = [
-                label
-                for label in order
-                if label not in chosen
-                and (runs[label].breaks or self.sense * (expected[label] - edge) > 0)
-            ]
+            in_reach = [] if common else [n for n in order if self.sense * (expected[n] - edge) > 0]
+            broken = {n: max(run.breaks.values()) for n, run in runs.items() if run.breaks}
+            breaking = [] if self.guards else sorted(broken, key=lambda label: -broken[label])
+            missing = [n for n in dict.fromkeys([*in_reach, *breaking]) if n not in chosen]
             if not missing:
                 return joint, runs
             chosen.update(missing[: len(chosen) + 1])  # doubling keeps the rounds few
@@ -113,7 +147,7 @@ class Study:
     def _worst_first(self, objectives: Mapping[str, float]) -> list[str]:
         return sorted(objectives, key=lambda label: -self.sense * objectives[label])
 
-    def follow_each(self, policy: Solution) -> dict[str, _Run]:
+    def follow_each(self, policy: Solution) -> dict[str, Run]:
         """A policy in each future that has its horizon and in which it can be simulated."""
         runs = {label: attempt(_follow, case, policy) for label, case in self.cases.items()}
         return {
@@ -122,14 +156,14 @@ class Study:
             if not isinstance(run, Failure) and math.isclose(run.path.end, policy.end)
         }
 
-    def beats(self, runs: Mapping[str, _Run], joint: Solution) -> bool:
+    def beats(self, runs: Mapping[str, Run], joint: Solution) -> bool:
         if len(runs) < len(self.cases) or any(run.breaks for run in runs.values()):
             return False
         objectives = [run.path.objective for run in runs.values()]
         return self.is_better(self.measure(objectives), joint.objective)
 
     def future(
-        self, label: str, values: Named[Any], run: _Run, own: float | Failure, rival: _Run | None
+        self, label: str, values: Named[Any], run: Run, own: float | Failure, rival: Run | None
     ) -> Future:
         """One row of the result. An own optimum that a policy beats is sought again from it."""
         best = math.nan if isinstance(own, Failure) else own
@@ -139,7 +173,7 @@ class Study:
             if math.isnan(best) or self.is_better(other.path.objective, best):
                 again = attempt(solve, self.cases[label], self.method, self.tol, other.path)
                 best = math.nan if isinstance(again, Failure) else again.objective
-        if self.is_better(run.path.objective, best):
+        if self.is_better(run.path.objective, best) and not run.breaks:
             best = math.nan
         return Future(
             name=label,
@@ -158,17 +192,25 @@ class Study:
         informed = self.measure([row.best for row in rows])
         return float(np.maximum(self.sense * (blind - informed), 0.0))
 
-    def summary(self, outcomes: Sequence[Any], policy: int) -> OutOfSample:
-        done = [row[policy] for row in outcomes if not isinstance(row, Failure)]
+    def summary(self, outcomes: Sequence[Outcome | Failure]) -> OutOfSample:
+        done = [outcome for outcome in outcomes if not isinstance(outcome, Failure)]
         failed = len(outcomes) - len(done)
         if not done:
             return OutOfSample(math.nan, math.nan, math.nan, math.nan, 0, failed)
-        objectives, excesses = zip(*done, strict=True)
+        objectives, breaks = [o.objective for o in done], [o.breaks for o in done]
+        violated = sum(map(bool, breaks))
+        names = [*next(iter(self.cases.values())).tables.constraints, *chain(*breaks)]
+        kept = {name: sum(name not in row for row in breaks) for name in dict.fromkeys(names)}
         return OutOfSample(
             mean=float(np.mean(objectives)),
-            violated=np.count_nonzero(excesses) / len(done),
-            excess=max(excesses),
+            violated=violated / len(done),
+            excess=max(max(row.values(), default=0.0) for row in breaks),
             risk=self.measure(objectives),
             samples=len(done),
             failed=failed,
+            interval=share_interval(violated, len(done)),
+            limits=Named(
+                (name, Kept(count / len(outcomes), *share_interval(count, len(outcomes))))
+                for name, count in kept.items()
+            ),
         )

@@ -83,6 +83,12 @@ def apply(
     return joint.problem(goal)
 
 
+def has_one_objective(futures: Futures) -> bool:
+    """Whether the objective depends on nothing that differs between the futures."""
+    joint = _Joint(futures)
+    return joint.is_common(*joint.first.tables.objective.values())
+
+
 def decided(future: Problem, parameters: Mapping[str, float]) -> Problem:
     """The way back: a future with its free initial values at those of the joint optimum."""
     chosen = {name: parameters.get(_initial(name)) for name in future.states}
@@ -186,6 +192,10 @@ class _Joint:
                 found |= {source, *(time.names if time else ())}
         return found
 
+    def is_common(self, entry: Entry) -> bool:
+        """Whether its formula is worth the same in every future."""
+        return self.own.isdisjoint(self._uses(entry.value))
+
     def _own_names(self) -> set[str]:
         """The names that differ between the futures, and those that depend on one which does."""
         users: dict[str, set[str]] = defaultdict(set)
@@ -226,7 +236,8 @@ class _Joint:
         """Add a future's copies, with its constraints if it is `limited`. Returns its objective."""
         future, tables = self.futures[label], self.tables
         (objective,) = future.tables.objective.values()
-        if not limited and self.own.isdisjoint(self._uses(objective.value)):
+        limits = list(_limits_on_controls(future, self.controls))
+        if not (limited or limits) and self.is_common(objective):
             return objective.formula  # the same in all futures, so this one needs no copy
         names = {name: self._new_name(name, label) for name in future if name in self.own}
         for table in (*_VALUES, "guess"):
@@ -234,10 +245,8 @@ class _Joint:
                 tables[table][names.get(name, name)] = self._copied(entry, names)
         for impulse, state, change in _jumps(future):
             self.jumps[impulse][names.get(state, state)] = self._copied(change, names)
-        limits = _limits_on_controls(future, self.controls)
         for name, entry in (*(future.tables.constraints.items() if limited else ()), *limits):
-            shared = self.own.isdisjoint(self._uses(entry.value))
-            key = name if shared else self._new_name(name, label)
+            key = name if self.is_common(entry) else self._new_name(name, label)
             tables["constraints"][key] = self._copied(entry, names)
         self._share_free_values(names)
         return self._copied(objective, names).formula
