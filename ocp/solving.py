@@ -35,6 +35,7 @@ from ocp.solution.inheritance import inherited
 from ocp.solution.notes import SEARCH
 from ocp.solution.solution import Solution, check_tolerance
 from ocp.solution.storage import Model, as_problem
+from ocp.statements.endless import solve_for_ever
 from ocp.statements.restating import solve_restated
 from ocp.statements.searching import needs_search, search
 
@@ -81,6 +82,10 @@ def solve(
     """
     problem = as_problem(problem, "solve")
     check_request(problem, method, tol, guess, starts, seed)
+    if problem.tables.time.endless:
+        return solve_for_ever(
+            problem, partial(solve, method=method, starts=starts, seed=seed), tol, guess
+        )
     if needs_search(problem):
         with signals_passed_on(), turn, problem.tables.time.dating_errors():
             return search(problem, tol, guess, starts, seed)

@@ -30,7 +30,8 @@ def simulated(
 ) -> Array:
     """(rows, formulas): each at `ends`, with its totals from `begins`; NaN if the model fails."""
     failed = np.full((len(ends), len(formulas)), np.nan)
-    longer = {"end": float(ends.max())} if ends.max() > problem.numbers.end else {}
+    beyond = ends.max() > problem.numbers.end or problem.tables.time.endless
+    longer = {"end": max(float(ends.max()), problem.numbers.end)} if beyond else {}
     try:
         problem = problem.with_values({**values, **longer})
     except ModelError:  # a trial value may have no meaning, such as a time outside the horizon

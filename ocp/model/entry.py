@@ -125,7 +125,9 @@ def as_formula(quantity: Quantity) -> Formula:
     return quantity if isinstance(quantity, Formula) else constant(quantity)
 
 
-def read_entry(raw: Any, names: Collection[str], base: Entry | None = None) -> Entry:
+def read_entry(
+    raw: Any, names: Collection[str], base: Entry | None = None, may_be_infinite: bool = False
+) -> Entry:
     """Read any way of writing an entry. What `raw` leaves unsaid is kept from `base`."""
     if isinstance(raw, Entry):
         return raw
@@ -155,7 +157,7 @@ def read_entry(raw: Any, names: Collection[str], base: Entry | None = None) -> E
     if "value" in raw:
         refuse_span(raw["value"])
         changes["value"] = read_quantity(raw["value"], names)
-        if isinstance(changes["value"], float) and math.isinf(changes["value"]):
+        if changes["value"] in (-math.inf, None if may_be_infinite else math.inf):
             raise FormulaError("the value is not finite. Give a finite number.")
     if "range" in raw:
         changes["range"] = _read_range(_bracketed(raw["range"]), names)

@@ -12,6 +12,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ocp.formulas.composing import compose
 from ocp.formulas.formula import CASADI, COMPARISONS, Formula, FormulaError, Operations
 from ocp.formulas.lags import source_of
 from ocp.model.entry import Entry, Quantity, as_formula
@@ -27,6 +28,9 @@ from ocp.model.tables import Tables, check_names
 from ocp.numerics.batch import Batch, column, merged, used
 
 END = "final(t)"  # the final time's name among the inputs; no user's name can clash with it
+_SOME_TIME = (
+    100.0  # the horizon of a model with no end, until a solve or a simulation finds its own
+)
 
 
 class Equations:
@@ -98,7 +102,7 @@ class Equations:
         with origin.at("time", "start"):
             self.start = self.constant(tables.time.start.formula)
         with origin.at("time", "end"):
-            self.end = p[END] if END in p else self.constant(tables.time.end.formula)
+            self.end = p[END] if END in p else self.constant(_horizon(tables).formula)
             latest = self.constant(tables.time.end.bounds[1]) if tables.time.end.range else self.end
         self.horizon = Horizon(self.start, self.end, latest)
 
@@ -358,4 +362,19 @@ def _with_numbers(entries: Mapping[str, Entry]) -> dict[str, Entry]:
 
 def input_entries(tables: Tables) -> dict[str, Entry]:
     """The entries that are constant in time, by their names among the inputs."""
-    return {**tables.parameters, **tables.states, END: tables.time.end}
+    return {**tables.parameters, **tables.states, END: _horizon(tables)}
+
+
+def _horizon(tables: Tables) -> Entry:
+    """The end; or where there is none, the time until which the model is followed for now."""
+    time = tables.time
+    if not time.endless:
+        return time.end
+    start, guess = (time.today or time.start).bounds[0], tables.guess.get("end")
+    if guess and not (
+        isinstance(guess.value, float) and isinstance(start, float) and guess.value <= start
+    ):
+        return Entry(guess.bounds[0])
+    return Entry(
+        start + _SOME_TIME if isinstance(start, float) else compose("a + b", a=start, b=_SOME_TIME)
+    )

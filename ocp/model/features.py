@@ -7,12 +7,15 @@ from typing import Literal
 from ocp.formatting import first_few
 from ocp.model.problem import Problem
 
-Feature = Literal["delays", "impulses", "rules", "levels", "values on dates", "limits on change"]
+Feature = Literal[
+    "delays", "impulses", "rules", "no end", "levels", "values on dates", "limits on change"
+]
 
 _REMEDIES = {
     "delays": "Replace each delay by a chain of states, or leave it out.",
     "impulses": "Replace each impulse by its average rate, or remove [impulses].",
     "rules": "Remove each entry of [impulses] that has a `when`, or replace it by a control.",
+    "no end": "Give `end` a number.",
     "levels": "Give the control a range in their place.",
     "limits on change": "Remove `change`, or make the control a state that a new control moves.",
     "values on dates": "Replace at(...) by a limit over a stretch of time.",
@@ -26,6 +29,7 @@ def refuse_features(problem: Problem, analysis: str, *features: Feature) -> None
         "delays": list(equations.lagged),
         "impulses": list(dict.fromkeys(impulse.name for impulse in equations.impulses)),
         "rules": [rule.name for rule in equations.rules],
+        "no end": ["end = inf"] * problem.tables.time.endless,
         "levels": [name for name, entry in problem.controls.items() if entry.levels],
         "limits on change": [equations.controls[i] for i in problem.numbers.changes],
         "values on dates": list(dict.fromkeys(one.name for one in problem.goals.dated)),

@@ -165,7 +165,7 @@ def read_numbers(tables: Tables, equations: Equations, origin: Origin) -> Number
                     start, today if today is not None and name in bygone else latest
                 )
 
-    _check_times(equations, inputs, start, latest, origin)
+    _check_times(equations, inputs, start, math.inf if tables.time.endless else latest, origin)
     if origin.timetable and parameters.keys().isdisjoint(equations.free):
         origin.timetable.check(parameters, start, end)
 
@@ -314,12 +314,13 @@ def _check_times(
             )
 
 
-def check_dates(goals: Goals, numbers: Numbers, origin: Origin) -> None:
+def check_dates(tables: Tables, goals: Goals, numbers: Numbers, origin: Origin) -> None:
     """Refuse an at(...) whose time the horizon cannot reach."""
     if not goals.dated:
         return
     e, times = goals.equations, column(one.time for one in goals.dated)
     latest = numbers.input_upper[e.inputs.index(END)] if END in e.inputs else numbers.end
+    latest = math.inf if tables.time.endless else latest
     values, chosen = _values([times], e, numbers.inputs), used(times, e.w)
     for one, time, free in zip(goals.dated, values, chosen, strict=True):
         if not math.isfinite(time) or (not free and is_outside(time, numbers.start, latest)):

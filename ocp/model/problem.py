@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -82,7 +83,7 @@ class Problem:
         numbers = read_numbers(tables, goals.equations, origin)
         numbers = with_limits_on_controls(numbers, tables, goals.equations, origin)
         check_start(tables, goals.equations, numbers, origin)
-        check_dates(goals, numbers, origin)
+        check_dates(tables, goals, numbers, origin)
         self.__dict__.update(
             tables=tables, origin=origin, goals=goals, equations=goals.equations, numbers=numbers
         )
@@ -184,6 +185,12 @@ class Problem:
             if table == "controls" and (past := self._history_to_keep(name, new)):
                 changed.setdefault("history", {})[name], same_graph = past, False
             pinned = (END if table == "time" else name) in self.equations.pinned
+            # A model with no end has another horizon in its graph than in its table.
+            same_graph &= not (
+                table == "time"
+                and math.inf in (old.value, new.value)
+                and (pinned or END not in self.equations.inputs)
+            )
             same_graph &= old == new if pinned else self._same_graph(table, old, new)
         updates: dict[str, Any] = {
             table: replace(tables.time, **cast(Any, entries))

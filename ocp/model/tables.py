@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
@@ -42,6 +43,11 @@ class Time:
     def settable(self) -> dict[str, Entry]:
         """The entries that can be set, as parameters can."""
         return {"end": self.end} | ({} if self.today is None else {"today": self.today})
+
+    @property
+    def endless(self) -> bool:
+        """Whether `end = inf`."""
+        return self.end.value == math.inf
 
     def date(self, t: float) -> datetime | None:
         """The date of a time, if the model has dates."""
@@ -248,7 +254,7 @@ def read_in(table: str, raw: Any, names: Names, base: Entry | None = None) -> En
         return read_series(raw, base)
     if table == "impulses":
         return read_schedule(raw, names, base)
-    entry = read_entry(raw, names, base)
+    entry = read_entry(raw, names, base, may_be_infinite=table == "time")
     check_entry(entry, raw, table)
     return entry
 
@@ -259,7 +265,7 @@ def series_files(time: Time, origin: Origin) -> SeriesFiles:
         q if isinstance(q, float) else None for q in (time.start.value, time.end.bounds[1])
     )
     date = None if start is None else time.date(start)
-    return SeriesFiles(origin, start, end or 0.0, time.unit, date)
+    return SeriesFiles(origin, start, 0.0 if time.endless else end or 0.0, time.unit, date)
 
 
 def bare_value(raw: Any) -> Any:

@@ -191,7 +191,7 @@ def replan(
     if horizon is not None:  # a plan may end before the date
         refuse_features(problem, "Replanning with a horizon", "values on dates")
     for system in (problem, true):
-        refuse_features(system, "Replanning", "rules")
+        refuse_features(system, "Replanning", "rules", "no end")
     if simulator is not None:  # it is given only a state and the controls
         refuse_features(problem, "A function as the truth", "delays", "impulses", "values on dates")
     _check_times(problem, every, horizon)

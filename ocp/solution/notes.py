@@ -43,6 +43,19 @@ def search_notes(form: StandardForm, simulations: int) -> Iterator[str]:
         )
 
 
+def endless_notes(form: StandardForm, trajectory: Trajectory, status: str) -> Iterator[str]:
+    """How long it took a model with no end to settle."""
+    if form.source.tables.time.endless and status != "failed":
+        end = form.source.tables.time.when(trajectory.breaks[-1], 6)
+        if status == "simulated":
+            yield f"There is no end. The simulation stops at {end}."
+        else:
+            yield (
+                f"There is no end. The objective has settled by {end}: a longer horizon changes it "
+                "by less than the tolerance. The controls just before that time hardly count."
+            )
+
+
 def rule_notes(form: StandardForm, trajectory: Trajectory) -> Iterator[str]:
     """Each rule that did not fire at the start only because its condition already held."""
     e, start = form.equations, trajectory.breaks[:1]

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ocp.solution.following import follow, sample_policy, simulate_policy
+from ocp.solution.horizons import follow_for_ever
 from ocp.solution.solution import Solution, check_tolerance
 from ocp.solution.storage import Model, as_problem
 
@@ -41,4 +42,4 @@ def simulate(
     """
     problem = as_problem(problem, "simulate")
     check_tolerance(tol)
-    return follow(problem, controls, tol)
+    return (follow_for_ever if problem.tables.time.endless else follow)(problem, controls, tol)

@@ -34,7 +34,7 @@ from ocp.rewriting.trajectory import Trajectory
 from ocp.solution.evaluation import evaluate, path_at
 from ocp.solution.goal_values import reached_limits
 from ocp.solution.negatives import negative_note_on
-from ocp.solution.notes import SEARCH, notes_on, rule_notes, search_notes
+from ocp.solution.notes import SEARCH, endless_notes, notes_on, rule_notes, search_notes
 from ocp.solution.occurrences import Occurrences, occurrence_table, occurrences_along
 from ocp.solution.restated import restated_arcs, restated_constraints, steepest_rates
 from ocp.solution.samples import MOST_ROWS, SHOWN_TIMES, Samples, course_blocks
@@ -252,7 +252,13 @@ class Solution(Result, ByName):
         on_rules += search_notes(self.form, self.iterations) if self.method == SEARCH else ()
         on_levels = level_notes(self.form, self.trajectory, self.search)
         negative = filter(None, [negative_note_on(self)])
-        return (*negative, *notes_on(self.form, self.trajectory, arcs), *on_levels, *on_rules)
+        return (
+            *negative,
+            *notes_on(self.form, self.trajectory, arcs),
+            *on_levels,
+            *on_rules,
+            *endless_notes(self.form, self.trajectory, self.status),
+        )
 
     def __getitem__(self, name: str) -> Array:
         if name in self.parameters:

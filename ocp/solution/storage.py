@@ -13,6 +13,7 @@ import numpy as np
 from ocp.errors import ModelError
 from ocp.files import PathLike, read_text
 from ocp.model.catalogue import load
+from ocp.model.equations import END
 from ocp.model.origin import Origin
 from ocp.model.problem import Problem, from_tables
 from ocp.model.reading import table_reader
@@ -26,6 +27,7 @@ from ocp.rewriting.delays.ties import with_advanced
 from ocp.rewriting.resets import Resets
 from ocp.rewriting.standard import standard_form
 from ocp.rewriting.trajectory import Multipliers, Pool, Trajectory
+from ocp.solution.horizons import reaching
 from ocp.solution.saving import FORMAT, ORDERED, VERSION
 from ocp.solution.schedules import Search
 from ocp.solution.solution import TOLERANCES, Solution, in_stated_terms
@@ -159,6 +161,11 @@ def _pool(states: tuple[str, ...], saved: list[tuple[str, float]]) -> Pool:
 def from_record(problem: Problem, data: dict[str, Any]) -> Solution:
     """The solution whose `record()` this is, checked against its problem."""
     problem = from_today(problem)
+    if (
+        problem.tables.time.endless
+        and (end := float(data["inputs"].get(END, problem.numbers.end))) != problem.numbers.end
+    ):
+        problem = reaching(problem, end)  # a journal's row has its own horizon
     equations, bolza = problem.equations, standard_form(problem).bolza
     if "restated" in data:
         if (rewrite := restatement(problem)) is None:

@@ -32,6 +32,11 @@ from ocp.symbolic.result import Derivation
 from ocp.symbolic.statement import Equation, Notation
 from ocp.symbolic.system import System
 
+_NO_END = (
+    "There is no end. These hold for each finite horizon, and the solution is the limit as that "
+    "grows."
+)
+
 
 def derive(problem: Model) -> Derivation:
     """Derive the Hamiltonian, the adjoint equations, the transversality conditions and the laws.
@@ -122,7 +127,11 @@ class Deriver:
             Section("Adjoint equations", self.jumps(), tuple(adjoints.values())),
             Section("Advanced terms", ADVANCED, tuple(advanced.values())),
             Section(*at_instants, (*jumps.values(), *sizes.values())),
-            Section("Transversality conditions", "", (*ends.values(), *free.values())),
+            Section(
+                "Transversality conditions",
+                _NO_END * problem.tables.time.endless,
+                (*ends.values(), *free.values()),
+            ),
             Section("Control laws", "", tuple(shown)),
             Section("Singular arcs", SINGULAR, tuple(chain(*singular.values()))),
             Section(

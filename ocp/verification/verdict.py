@@ -22,8 +22,10 @@ from ocp.solution.notes import SEARCH
 from ocp.solution.solution import Solution, check_tolerance, in_stated_terms
 from ocp.solution.storage import Model, opened
 from ocp.solving import by_indirect, solve
+from ocp.statements.endless import with_an_end
 from ocp.verification.agreement import gaps
 from ocp.verification.finding import Finding
+from ocp.verification.horizons import horizon_findings
 from ocp.verification.residuals import residuals
 from ocp.verification.restated import restated_findings
 from ocp.verification.schedules import schedule_findings
@@ -187,6 +189,9 @@ def verify(
         raise ModelError("There are no costates to verify. Give the result of solve, or a problem.")
     tol = solution.tol if tol is None else tol
     check_tolerance(tol)
+    if solution.problem.tables.time.endless:
+        check = verify(with_an_end(solution), tol, second_opinion=second_opinion)
+        return _also(replace(check, solution=solution), horizon_findings(solution, tol))
     if solution.method == SEARCH:
         return _of_search(solution, tol)
     if solution.restated:
@@ -271,15 +276,20 @@ def _through_restatement(solution: Solution, check: Verification, tol: float) ->
     """The check of the optimum in the solver's controls, if the solution is that optimum."""
     rewrite = restatement(solution.problem)
     assert rewrite is not None
-    found = restated_findings(rewrite, solution, tol)
-    failures = [str(finding) for finding in found.values() if not finding.passed]
+    indirect, better = (
+        one and in_stated_terms(rewrite, one) for one in (check.indirect, check.better)
+    )
+    check = replace(check, solution=solution, indirect=indirect, better=better)
+    return _also(check, restated_findings(rewrite, solution, tol))
+
+
+def _also(check: Verification, found: dict[str, Finding]) -> Verification:
+    """The check with further findings."""
+    failures = ". Also, ".join(str(finding) for finding in found.values() if not finding.passed)
     return replace(
         check,
         verdict="disagree" if failures else check.verdict,
-        reason=f"Failed: {failures[0]}." if failures else check.reason,
-        solution=solution,
-        indirect=check.indirect and in_stated_terms(rewrite, check.indirect),
-        better=check.better and in_stated_terms(rewrite, check.better),
+        reason=f"Failed: {failures}." if failures and check.passed else check.reason,
         residuals=Named({**check.residuals, **{name: f.value for name, f in found.items()}}),
         residual_limits=Named({**check.residual_limits, **{n: f.limit for n, f in found.items()}}),
     )
