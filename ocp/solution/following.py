@@ -19,7 +19,7 @@ from ocp.model.problem import Problem
 from ocp.model.tables import check_names
 from ocp.numerics.batch import Array, Batch, call, column, merged
 from ocp.numerics.curve import Curve, chebyshev, distances, subdivide, times_in
-from ocp.numerics.ode import HEADROOM, IntegrationFailed
+from ocp.numerics.ode import HEADROOM, SMALLEST, IntegrationFailed
 from ocp.optimality.delayed import kink_times
 from ocp.optimality.integration import integrate_with_sizes
 from ocp.optimality.sizes import control_sizes, positive
@@ -184,11 +184,25 @@ def simulate_policy(
         share = np.diff(breaks) / (end - start)
         control_miss = share * control_miss.max(axis=1, initial=0)
         excess = np.maximum(miss / _BETWEEN_NODES, control_miss) / tol
+        excess[_lost(form, x, sizes) & (share > _WIDEST_LOSS)] = np.inf
         excess[share < _NARROWEST] = 0
         if excess.max() <= 1 or len(breaks) > _MAX_INTERVALS:
             return tied(form, Trajectory(states, controls, inputs))
         pieces = np.ceil(_SAFETY * excess ** (1 / (len(_NODES) - 1))).clip(2, _MOST_PIECES)
         breaks = subdivide(breaks, np.where(excess > 1, pieces, 1).astype(int))
+
+
+def _lost(form: StandardForm, x: Array, sizes: Array) -> Array:
+    """Whether each interval is the first in which the integrator gave up a siphon's own scale.
+
+    It does if the siphon grows by too many decades in one interval, and the wave is then missed.
+    """
+    lost = np.zeros(len(x), dtype=bool)
+    for siphon in siphons(form):
+        level = np.abs(x[:, 0, siphon]).max(axis=1)
+        unseen = (sizes[:, siphon].min(axis=1) > level) & (level > SMALLEST / HEADROOM)
+        lost[unseen.argmax()] |= level[0] > 0 and unseen.any()
+    return lost
 
 
 def _nearby(form: StandardForm, x: Array, sizes: Array) -> Array:

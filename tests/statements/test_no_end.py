@@ -23,6 +23,7 @@ def regulator(cost="x^2 + u^2", rate="u", **tables):
     )
 
 
+@pytest.mark.slow
 def test_a_discounted_endemic_has_the_known_optimum_which_is_saved_whole(tmp_path):
     ocp.solve(FOR_EVER).save(tmp_path / "best.json")
     best = ocp.load_solution(tmp_path / "best.json")
@@ -47,7 +48,7 @@ def test_a_regulator_has_the_cost_of_riccatis_equation_and_waits_for_a_late_impu
 
 
 def test_a_cost_that_grows_for_ever_is_said_not_to_settle():
-    with pytest.raises(ocp.SolveError, match="nothing settles.*Discount"):
+    with pytest.raises(ocp.SolveError, match=r"nothing settles.*Discount"):
         ocp.solve(regulator("1 + x^2 + u^2", "u - x"))
     with pytest.raises(ocp.SolveError, match="nothing settles"):
         ocp.simulate(regulator("1 + x^2 + u^2", "u - x"))
