@@ -43,6 +43,7 @@ _DEPTH = 1e-3
 _FIRST_INTERVALS = 16
 _SLIVERS = 100  # to the horizon: an even break nearer to a switch than one of these makes way
 _NARROWEST = 1e-9  # of the horizon
+_WIDEST_LOSS = 1e-3  # of the horizon: a siphon that is lost in less was suddenly fed from outside
 _FINER, _FINEST = 100, 1e-14  # the integrator's tolerance: than ours, and at rounding
 _BETWEEN_NODES = 10  # tolerances, by which a polynomial may miss a state
 _SAFETY, _MOST_PIECES = 1.3, 8  # of a split
