@@ -17,7 +17,13 @@ from ocp.datafiles.times import Axis
 from ocp.errors import ModelError, suggest
 from ocp.fitting.bands import Band, predictive_bands
 from ocp.fitting.checking import checked_optimum
-from ocp.fitting.findings import read_estimates, residual_notes, setting_notes, with_posterior
+from ocp.fitting.findings import (
+    course_notes,
+    read_estimates,
+    residual_notes,
+    setting_notes,
+    with_posterior,
+)
 from ocp.fitting.intervals import Profiles
 from ocp.fitting.noise import Counts, Noise, noise_of
 from ocp.fitting.observations import Observations, observations, open_columns
@@ -158,10 +164,12 @@ def fit(
         notes += seen[name].notes
         notes += residual_notes(name, column, share)
     notes += setting_notes(begun, observer, series)
+    estimated = problem.with_values({name: e.value for name, e in estimates.items()})
+    notes += course_notes(estimated, max(column.t[-1] for column in seen.values()))
     cost = best.cost - unknowns.priors.cost(unknowns.values(best.z))
     value, loss_name = _loss(cost, list(series.values()))
     return Fit(
-        problem=problem.with_values({name: e.value for name, e in estimates.items()}),
+        problem=estimated,
         estimates=estimates,
         correlation=Named(
             (name, Named(zip(names, row, strict=True)))

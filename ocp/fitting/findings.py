@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import bdtr, chdtrc
 
 from ocp.ensembles.joint import Estimate
+from ocp.errors import Error
 from ocp.fitting.intervals import Profiles
 from ocp.fitting.noise import MOST_SIZE
 from ocp.fitting.observer import Observer
@@ -20,6 +22,9 @@ from ocp.formatting import listed
 from ocp.model.problem import Problem
 from ocp.named import Named
 from ocp.numerics.batch import Array
+from ocp.solution.negatives import negative_note_on
+from ocp.solution.simulation import simulate
+from ocp.solution.today import as_lived
 
 _CORRELATED = 0.95  # a correlation past which an open interval is put down to the pair
 _RIDGE = 0.99  # and past which two intervals that are closed, but very wide, are
@@ -188,6 +193,14 @@ def residual_notes(name: str, series: Series, share: float) -> list[str]:
             "allow for neither, and are too narrow."
         )
     return notes
+
+
+def course_notes(fitted: Problem, end: float) -> list[str]:
+    """The warning if a compartment of the fitted model turns negative before `end`."""
+    with suppress(Error):
+        run = simulate(as_lived(fitted).with_values(end=float(end)), tol=1e-6)
+        return list(filter(None, [negative_note_on(run)]))
+    return []
 
 
 def setting_notes(problem: Problem, observer: Observer, series: Mapping[str, Series]) -> list[str]:

@@ -17,6 +17,13 @@ VERBS = {
     "simulate": lambda: ocp.simulate(DOSES, {"v": 20000}),
     "verify": lambda: ocp.verify(DOSES, tol=1e-4),
     "effective_r": lambda: ocp.effective_r(ocp.simulate(DOSES, {"v": 20000})),
+    "fit": lambda: ocp.fit(
+        DOSES.with_values(v=20000),
+        {"t": [20, 40, 60, 80], "I": [90000, 60000, 5000, 400]},
+        observe={"I": "I"},
+        estimate=["gamma"],
+        starts=1,
+    ),
     "compare": lambda: ocp.compare(DOSES, tol=1e-4, workers=1),
     "scan": lambda: ocp.scan(DOSES, beta=[0.4], tol=1e-4, workers=1),
     "uncertainty": lambda: ocp.uncertainty(

@@ -290,6 +290,8 @@ def r0(problem: Model) -> Threshold:
     else:
         state, period, notes = found.state, found.cycle.period, [_periodic_note(taken, found.cycle)]
         frozen_rates = not found.cycle.seasonal and varies_in_time(taken)
+    if frozen_rates:
+        notes.append("If the rates repeat, give their period in [epidemic] for the true threshold.")
     if taken.equations.delays and period is None:
         notes.append(
             "A delay changes when infections happen, and R0 counts them whenever they do. It "

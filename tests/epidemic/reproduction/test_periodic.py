@@ -112,6 +112,18 @@ def test_seasonal_biting_has_the_reference_threshold():
     assert found.indices["k"] == pytest.approx(1, abs=1e-5)
 
 
+def test_the_threshold_is_the_same_in_other_units_and_from_another_start():
+    bites = "365*0.3*(1 + 0.8*cos(2*pi*t))"
+    new = {"I": f"0.6*{bites}*V*(1e6 - I)/1e3", "V": f"0.3*{bites}*I*(1e3 - V)/1e6"}
+    problem = ocp.Problem(
+        time={"start": 2020.37, "end": 2021},
+        states={"V": 1, "I": 1},
+        dynamics={"I": f"{new['I']} - 18.25*I", "V": f"{new['V']} - 36.5*V"},
+        epidemic={"infected": ["V", "I"], "new_infections": new},
+    )
+    assert ocp.r0(problem).r0 == pytest.approx(1.8484878, rel=1e-7)
+
+
 def test_at_the_threshold_an_outbreak_repeats_with_seasonal_vectors_and_a_delay():
     scale = 1 / ocp.r0(vectors(lag=12)).r0
     infected = ocp.simulate(vectors(scale, 12, 1460).with_values(I=1e-9)).at([1095, 1460])["I"]
