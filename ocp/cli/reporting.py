@@ -43,6 +43,7 @@ from ocp.model.problem import Problem
     metavar="N",
     help="Add partial rank correlations from N simulations; 500 if N is left out.",
 )
+@click.option("--chance", type=float, metavar="P", help="Keep each limit with this probability.")
 @gives_output
 def report(problem: Problem, every: str | None, output: Output, **options: Any) -> int:
     """Write the whole analysis of MODEL into --out: one HTML page, with its files beside it.

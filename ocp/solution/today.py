@@ -211,7 +211,8 @@ def _refuse_choices(problem: Problem, past: Solution) -> None:
     """A free value may shape the plan, but not what has already happened."""
     lived = past.problem
     e, numbers, reached = lived.equations, lived.numbers, past.trajectory.final
-    acting = column([e.f, e.initial, e.impulse_times, *(one.jump for one in e.impulses)])
+    histories = (delay.history for delay in e.delays if delay.history is not None)
+    acting = column([e.f, e.initial, e.impulse_times, *(i.jump for i in e.impulses), *histories])
     acting = column([acting, *(part for rule in e.rules for part in (rule.condition, rule.jump))])
     for name, i in zip(e.free, e.free_index, strict=True):
         if name == END or not used(acting, e.p[i]).any():

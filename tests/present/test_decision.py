@@ -80,6 +80,16 @@ def test_the_page_opens_with_the_decision(fitted):
     assert "--fit repeat/fit.json" in page
 
 
+@pytest.mark.slow
+def test_with_a_chance_the_schedule_has_a_margin(fitted, tmp_path):
+    folder, fit = fitted
+    written = ocp.report(folder / "model.toml", tmp_path, fit=fit, samples=20, chance=0.8)
+    assert written.passed and "may well be broken" not in written.findings
+    cut = 10 * pd.read_csv(tmp_path / "data" / "schedule.csv")["u"].sum()
+    kept = 10 * np.exp(40 * fit.draws["r"] - 0.5 - cut) <= 400
+    assert 0.8 <= kept.mean() < 0.95
+
+
 @pytest.mark.parametrize(
     ("edit", "says"),
     [

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from ocp.errors import Error
 from ocp.planning.evidence import Evidence
 from ocp.planning.forecasting import Forecast, forecast
+from ocp.planning.hedged import Robust
 from ocp.planning.hedging import robust
 from ocp.present.report.analysis import Analysis, Settings, attempt
 from ocp.solution.solution import Solution
@@ -15,7 +16,7 @@ from ocp.verification.verdict import Verification
 
 @dataclass(frozen=True)
 class Decision:
-    """`policy` is the optimum at the estimates, or with a `chance` one for many draws.
+    """`policy` is the optimum at the estimates, or with a `chance` that of `hedged`.
 
     `check` is of that policy. `stale` names the columns that the model predicts unlike the fit.
     """
@@ -25,29 +26,28 @@ class Decision:
     chance: float | None
     forecast: Forecast
     stale: tuple[str, ...]
-    notes: tuple[str, ...] = ()
+    hedged: Robust | None
 
 
 def decide(analysis: Analysis, evidence: Evidence, settings: Settings) -> Decision:
     """Raises `SolveError` only if nothing can be forecast."""
-    policy, check, notes = analysis.solution, analysis.check, tuple[str, ...]()
+    policy, check, hedged = analysis.solution, analysis.check, None
     if settings.chance is not None:
-        hedged = attempt(
+        found = attempt(
             robust,
             evidence.problem,
             vary=evidence.joint,
             chance=settings.chance,
-            fresh=0,
             method=settings.method,
             tol=settings.tol,
             seed=settings.seed,
         )
-        if isinstance(hedged, Error):
-            policy = check = hedged
+        if isinstance(found, Error):
+            policy = check = found
         else:
-            policy, check, notes = hedged.verification.solution, hedged.verification, hedged.notes
+            policy, check, hedged = found.verification.solution, found.verification, found
     assert settings.samples is not None
     followed = policy if isinstance(policy, Solution) else None
     # Another seed than that of the futures, so that the forecast tries the plan on fresh draws.
-    found = forecast(evidence, followed, settings.samples, settings.seed + 1)
-    return Decision(policy, check, settings.chance, found, tuple(evidence.stale_columns()), notes)
+    ahead = forecast(evidence, followed, settings.samples, settings.seed + 1)
+    return Decision(policy, check, settings.chance, ahead, tuple(evidence.stale_columns()), hedged)

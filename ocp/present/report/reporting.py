@@ -14,6 +14,7 @@ from ocp.errors import Error, ModelError, check_count, suggest
 from ocp.files import PathLike, write_text
 from ocp.fitting.result import Fit
 from ocp.named import Named
+from ocp.planning.chance import batch_size
 from ocp.planning.evidence import read_evidence
 from ocp.present.plotting import plot, save_figure
 from ocp.present.report import attachments, latex, web
@@ -88,6 +89,7 @@ def report(
     fit: Fit | PathLike | None = None,
     samples: int | None = None,
     prcc: int | None = None,
+    chance: float | None = None,
 ) -> Report:
     """Solve, check and analyse a model, and write `report.html` and its files into a folder.
 
@@ -107,6 +109,8 @@ def report(
         samples: How many draws from the fit the forecast has, by default 200.
         prcc: From how many simulations to add partial rank correlations. They sample the model's
             `[uncertainty]`, or else ±20% of every parameter.
+        chance: That of `robust`, for a schedule that keeps each limit with this probability. By
+            default the schedule is the optimum at the estimates.
 
     Returns:
         The files and the findings. Its `passed` is False if no optimum was found or confirmed.
@@ -126,13 +130,15 @@ def report(
     check_tolerance(tol)
     if prcc is not None:
         check_count(prcc, "prcc", 2, MAX_ROWS)
-    if fit is None and samples is not None:
-        raise ModelError("`samples` is the number of draws from a fit. Give one with --fit.")
+    if fit is None and (samples, chance) != (None, None):
+        raise ModelError("`samples` and `chance` are of draws from a fit. Give one with --fit.")
     evidence = None if fit is None else read_evidence(problem, fit)
     if evidence is not None:
         problem, samples = evidence.problem, _SAMPLES if samples is None else samples
         check_count(samples, "samples", *_SAMPLE_RANGE)
-    settings = Settings(method, float(tol), starts, seed, checked_wtp(wtp), samples, prcc=prcc)
+        if chance is not None:
+            batch_size(problem, chance, None)  # refuses it now, before the work
+    settings = Settings(method, float(tol), starts, seed, checked_wtp(wtp), samples, chance, prcc)
     folder = Folder(out)
     attachments.check_source(problem, folder)
     analysis = analyse(problem, settings)

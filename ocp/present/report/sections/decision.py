@@ -9,7 +9,7 @@ import numpy as np
 
 from ocp.epidemic.reproduction.effective import effective_r
 from ocp.errors import Error
-from ocp.formatting import listed, rounded
+from ocp.formatting import listed, percent, rounded
 from ocp.model.events.instants import date_beside
 from ocp.model.problem import Problem
 from ocp.optimality.activity import runs
@@ -107,6 +107,12 @@ def _warnings(decision: Decision) -> Iterator[Remark]:
             f"below are likely to be too narrow as well{unless}.",
             "bad",
             "The fit did not foresee the later data.",
+        )
+    if decision.hedged is not None and not decision.hedged.chance_shown:
+        yield Remark(
+            "The section on the schedule says how often each limit was kept.",
+            "bad",
+            f"Fresh draws do not show a chance of {decision.chance:g}.",
         )
     often = [n for n, b in (result.plan.broken if result.plan else {}).items() if b.mean() > _OFTEN]
     if often and decision.chance is None:
@@ -240,7 +246,16 @@ def _schedule(decision: Decision) -> Iterator[Item]:
         yield "The controls change all the time. For a schedule of periods, add --every 14."
     if path.problem.impulses:
         yield occurrence_table(path.impulses, time)
-    yield Points([("", note) for note in decision.notes])
+    if (hedged := decision.hedged) is not None and (tried := hedged.out_of_sample) is not None:
+        shares = [
+            (
+                f"The limit {name}",
+                f"was kept in {percent(kept.share)} of {tried.samples} fresh draws "
+                f"(95% interval {percent(kept.low)} to {percent(kept.high)}).",
+            )
+            for name, kept in list(tried.limits.items())[:_MOST_POINTS]
+        ]
+        yield Points([*shares, *(("", time.dated(note)) for note in hedged.notes)])
 
 
 def _periods(plan: Course, table: Timetable) -> Table:
