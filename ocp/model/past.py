@@ -27,11 +27,13 @@ def with_its_past(name: str, new: Entry, tables: Tables, numbers: Numbers) -> En
     """A new entry for `name`. What is set for the plan must not change what has been done."""
     old = tables.impulses.get(name)
     if isinstance(old, Schedule) and isinstance(new, Schedule) and old.when != new.when:
-        parts = {"today": numbers.today, "old": old.when, "new": new.when}
-        if all(part is not None for part in parts.values()):
-            new = replace(
-                new, when=compose("if(t < today, old, new)", t=name_formula("t"), **parts)
-            )  # type: ignore[arg-type]
+        if not (numbers.today is None or old.when is None or new.when is None):
+            parts: dict[str, Quantity] = {
+                "t": name_formula("t"),
+                "today": numbers.today,
+                "old": old.when,
+            }
+            new = replace(new, when=compose("if(t < today, old, new)", new=new.when, **parts))
     if new.past is not None:
         return new
     if name in tables.controls:
@@ -52,9 +54,9 @@ def past_sizes(schedule: Schedule, numbers: Numbers, today: float) -> Schedule:
     """An impulse with listed times, each of the size that it had; those from today on are off."""
     sizes, parameters = [], numbers.parameters
     if schedule.when is not None:  # a rule has one size
-        size = schedule.value if schedule.range is None else _least(schedule, parameters)
+        one = schedule.value if schedule.range is None else _least(schedule, parameters)
         return replace(
-            schedule, value=size if schedule.past is None else schedule.past, range=None, past=None
+            schedule, value=one if schedule.past is None else schedule.past, range=None, past=None
         )
     for time, size in zip(schedule.at, schedule.each_size(len(schedule.at)), strict=True):
         if size is None:

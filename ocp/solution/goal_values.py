@@ -19,7 +19,9 @@ from ocp.solution.evaluation import Along, path_at
 @built_once
 def _of_totals(goals: Goals) -> Batch:
     """(final state, totals, p) -> the objective, and the end constraints' excesses and limits."""
-    totals = column(total.symbol for total in (*goals.integrals, *goals.dated))
+    totals = column(
+        [*(one.symbol for one in goals.integrals), *(one.symbol for one in goals.dated)]
+    )
     sides = [column(c.excess for c in goals.ends), column(c.limit for c in goals.ends)]
     return Batch("goals", [goals.final, totals, goals.equations.p], [goals.objective, *sides])
 

@@ -1,4 +1,7 @@
-"""Events at known times: as steps of a function of time where that will do, else as impulses."""
+"""Events at known times: as steps of a function of time where that will do, else as impulses.
+
+An event whose trigger depends on anything else that changes is a rule.
+"""
 
 from __future__ import annotations
 
@@ -33,12 +36,16 @@ class Firing:
 
 
 class Events:
-    """`steps` has the quantities that become functions of time; `jumps` gives the rest."""
+    """`steps` has the quantities that become functions of time; `jumps` gives the rest.
+
+    The events at known times are `firings`, and the others `rules`.
+    """
 
     def __init__(self, constants: Constants) -> None:
         self.constants, self.system = constants, constants.system
         self.firings: list[Firing] = []
-        for event in self.system.events:
+        self.rules = [e for e in self.system.events if self._changing(e.trigger) - {"t"}]
+        for event in (e for e in self.system.events if all(e is not rule for rule in self.rules)):
             with self.system.at(event.place):
                 self.firings += self._firings(event)
                 if len(self.firings) > MAX_FIRINGS:
@@ -66,6 +73,17 @@ class Events:
             happens = both(firing.condition, *map(negated, self._overwritten(key, firing)))
             jumps[key] = apply("if", happens, change, ZERO)
         return jumps
+
+    def rule_jumps(self, event: Event) -> dict[str, Term]:
+        """The change of each state, for one of `rules`."""
+        if event.delay != ZERO:
+            watched = min(self._changing(event.trigger) - {"t"})
+            raise FormulaError(
+                f"it has a delay, and its trigger depends on '{watched}', which changes "
+                "during the run. That is not supported: remove the delay."
+            )
+        values = {key: self.constants.expanded(value) for key, value in event.assignments.items()}
+        return {key: _increment(key, v) or minus(v, name(key)) for key, v in values.items()}
 
     def timetable(self) -> Timetable:
         """What is needed to check the events whenever the parameters have changed."""
@@ -112,14 +130,13 @@ class Events:
 
     def _firings(self, event: Event) -> list[Firing]:
         for part, term, allowed in (
-            ("trigger", event.trigger, {"t"}),
             ("delay", event.delay, {"t"}),
             ("priority", event.priority or ZERO, set()),
         ):
             if unknown := self._changing(term) - allowed:
                 raise FormulaError(
-                    f"its {part} depends on '{min(unknown)}', which changes during the run. Only "
-                    "events at known times are supported: use the time and constant parameters."
+                    f"its {part} depends on '{min(unknown)}', which changes during the run. That "
+                    "is not supported: use the time and constant parameters."
                 )
         trigger, delay = map(self.constants.expanded, (event.trigger, event.delay))
         if delay != ZERO and not event.persistent and rises(negated(trigger), False):
@@ -145,6 +162,7 @@ class Events:
         quantities = self.system.quantities
         keys = {key for event in self.system.events for key in event.assignments}
         keys = {key for key in keys if not quantities[key].rate}
+        keys -= {key for event in self.rules for key in event.assignments}
         # One step can build on another only while `--set` cannot change their order.
         movable = {k for f in self.firings if not f.time.is_number for k in f.event.assignments}
         while True:

@@ -39,6 +39,15 @@ def model_tables(model: Any, file: str) -> tuple[dict[str, dict[str, Any]], Time
                     "jumps": {key: _plain(jump) for key, jump in jumps.items()},
                     **({"label": firing.event.label} if firing.event.label else {}),
                 }
+    for event in events.rules:
+        with system.at(event.place):
+            if jumps := events.rule_jumps(event):
+                impulses[system.fresh(event.name)] = {
+                    "when": _plain(constants.expanded(event.trigger)),
+                    **({"at_start": True} if event.armed_at_start else {}),
+                    "jumps": {key: _plain(jump) for key, jump in jumps.items()},
+                    **({"label": event.label} if event.label else {}),
+                }
     # A value at the start that has a name of its own is stated once, under that name.
     for key, start in constants.starts.items():
         if key in states:

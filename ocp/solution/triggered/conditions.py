@@ -32,7 +32,8 @@ class Conditions:
             if code not in (*_TRUTHS, ca.OP_SIGN) or not used(column(operands), varying).any():
                 return None
             if code == ca.OP_SIGN:
-                return truth(ca.OP_LT, ca.SX(0), *operands) - truth(ca.OP_LT, *operands, ca.SX(0))
+                (a,), zero = operands, ca.SX(0)
+                return truth(ca.OP_LT, zero, a) - truth(ca.OP_LT, a, zero)
             return truth(code, *operands)
 
         def truth(code: int, left: ca.SX, right: ca.SX) -> ca.SX:

@@ -186,13 +186,28 @@ class _March:
             firing, self.holding = np.flatnonzero((holding != 0) & ~self.holding), holding != 0
             if not len(firing):
                 break
-            jump = jumps.reshape(len(self.rules), -1)[firing].sum(axis=0)
+            jumps = jumps.reshape(len(self.rules), -1)[firing]
+            if len(firing) > 1 and self.form.source.origin.timetable is not None:
+                self._refuse_rivals(firing, jumps)
+            jump = jumps.sum(axis=0)
             self.x = self.x + np.pad(jump, (0, len(self.x) - len(jump)))
             self.fired += [(self.rules[i].name, self.t) for i in firing]
             self._check_finite_count()
         depth *= count == len(self.fired) and bool((sides == self.mode.sides).all())
         for lag in self.lags.tolist() if depth < _ECHOES else ():
             heapq.heappush(self.echoes, (self.t + lag, depth + 1))
+
+    def _refuse_rivals(self, firing: Array, jumps: Array) -> None:
+        """SBML's events assign in turn, where rules add up. The two agree unless these interact."""
+        e, changed = self.form.equations, jumps != 0
+        for k, i in enumerate(firing):
+            by_others = np.flatnonzero(np.delete(changed, k, axis=0).any(axis=0)).tolist()
+            if used(self.rules[i].jump, e.x[by_others]).any():
+                names = listed([f"'{self.rules[j].name}'" for j in firing])
+                raise SolveError(
+                    f"At t = {self.t:.6g} the events {names} fire together, and their order "
+                    "matters, which is not supported. Give them triggers that differ, or join them."
+                )
 
     def _check_finite_count(self) -> None:
         latest = self.fired[-_AT_ONCE:]
