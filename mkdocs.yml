@@ -60,6 +60,7 @@ nav:
       - docs/gallery/whom-to-vaccinate.md
       - docs/gallery/when-to-lock-down.md
       - docs/gallery/tiers.md
+      - docs/gallery/triggers.md
       - docs/gallery/deaths-against-cost.md
       - docs/gallery/weekly-counts.md
       - docs/gallery/next-monday.md

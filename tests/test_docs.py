@@ -15,7 +15,7 @@ from support import ROOT
 
 WORKED = [*sorted(GALLERY.glob("*.md")), ROOT / "docs" / "from-matlab.md"]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
-LONG = ("next-monday", "two-diseases")  # the worked examples that run with the slow tests
+LONG = ("next-monday", "two-diseases", "triggers")  # worked examples that run with the slow tests
 
 WORD = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?|\w+|\S")
 QUOTED = re.compile(r"(?<![\w.])(\d+(?:,\d{3})*(?:\.\d+)?)(%?)")

@@ -28,6 +28,7 @@ from ocp.solution.solution import Solution
 from ocp.solving import solve
 
 _FINEST = 1e-10  # below this, rounding makes a solve no better
+_FOR_EVER = 1e15  # a period that outlasts any horizon
 _SAFETY = 3.0
 
 
@@ -84,6 +85,7 @@ def _problem_of(problem: Problem, plan: Plan) -> Problem:
     own = economics.restricted(problem, plan.controls).with_values(plan.levels)
     if plan.steady:
         horizon = own.numbers.end - own.numbers.start
+        horizon = _FOR_EVER if own.tables.time.endless else horizon
         held = [name for name in plan.controls if name in own.controls]  # and not the impulses
         own = own.with_values({name: {"every": horizon} for name in held})
         for name in (name for name in plan.controls if name in own.impulses):

@@ -27,13 +27,7 @@ def with_its_past(name: str, new: Entry, tables: Tables, numbers: Numbers) -> En
     """A new entry for `name`. What is set for the plan must not change what has been done."""
     old = tables.impulses.get(name)
     if isinstance(old, Schedule) and isinstance(new, Schedule) and old.when != new.when:
-        if not (numbers.today is None or old.when is None or new.when is None):
-            parts: dict[str, Quantity] = {
-                "t": name_formula("t"),
-                "today": numbers.today,
-                "old": old.when,
-            }
-            new = replace(new, when=compose("if(t < today, old, new)", new=new.when, **parts))
+        new = replace(new, when=_from_today(old.when, new.when, numbers.today))
     if new.past is not None:
         return new
     if name in tables.controls:
@@ -77,3 +71,10 @@ def _least(size: Entry, parameters: Mapping[str, float]) -> float:
 
 def _value(quantity: Quantity, parameters: Mapping[str, float]) -> float:
     return quantity.number(parameters) if isinstance(quantity, Formula) else quantity
+
+
+def _from_today(old: Quantity | None, new: Quantity | None, today: float | None) -> Quantity | None:
+    """A rule's new condition, which leaves the old one in force until today."""
+    if old is None or new is None or today is None:
+        return new
+    return compose("if(t < today, old, new)", t=name_formula("t"), today=today, old=old, new=new)

@@ -118,7 +118,7 @@ def effective_r(solution: Model, t: Any = None) -> EffectiveR:
 
     def at(times: Array, controlled: bool = True) -> Array:
         _, x, u, p = path = path_at(standard_form(problem), solution.trajectory, times)
-        found = matrices(path[0], x, u * controlled, p)
+        found = matrices(path[0], x[:, : len(e.states)], u * controlled, p)
         f, v = (flat.reshape(-1, size, size) for flat in found)
         sound: Array = np.asarray((np.isfinite(f) & np.isfinite(v)).all(axis=(1, 2)))
         rates = np.linalg.eigvals(v[sound])

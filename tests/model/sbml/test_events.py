@@ -103,7 +103,7 @@ def test_resizing_a_compartment_keeps_the_amounts(tmp_path):
 @pytest.mark.parametrize(
     "build, message",
     [
-        (lambda s: s.event("x > 1", {"k": 1}), "event 'e0': its trigger depends on 'x'"),
+        (lambda s: s.event("x > 1", {"k": 1}, delay=1), "'e0': it has a delay, and its trigger"),
         (lambda s: s.event("sin(time) > 0", {"k": 1}), "cannot be worked out"),
         (lambda s: s.event("time > 1", {"k": 1}, delay="x"), "its delay depends on 'x'"),
         (lambda s: s.event("time > 1", {"k": "x"}, delay=1), "when it was triggered"),
@@ -114,6 +114,24 @@ def test_resizing_a_compartment_keeps_the_amounts(tmp_path):
 def test_other_events_are_refused_by_name(tmp_path, build, message):
     with pytest.raises(ocp.ModelError, match=message):
         build(clock()).load(tmp_path)
+
+
+def test_events_on_states_are_rules(tmp_path):
+    # x rises to 2, falls to 1, and so on. The first event is at a known time.
+    sbml = clock().event("time >= 1", {"k": 1}).event("x > 2", {"k": -1})
+    sbml.event("x < 1 && k < 0", {"k": "-2*k"})
+    assert [sbml.at(tmp_path, t)["x"] for t in (2.5, 3.5, 4.25)] == approx([1.5, 1.5, 1.5])
+
+
+@pytest.mark.parametrize(("holds_before", "x"), [(True, 1), (False, 5)])
+def test_a_trigger_on_a_state_fires_at_the_start_only_if_it_turns_true(tmp_path, holds_before, x):
+    assert pool().event("x > 0", {"x": 5}, initialValue=holds_before).at(tmp_path, 1)["x"] == x
+
+
+def test_events_on_states_whose_order_matters_stop_the_simulation(tmp_path):
+    sbml = clock().event("time >= 1", {"k": 1}).event("x > 1", {"k": 2}).event("x > 1", {"k": 3})
+    with pytest.raises(ocp.SolveError, match="'e1' and 'e2' fire together"):
+        sbml.at(tmp_path, 3)
 
 
 def pool(**parameters):
