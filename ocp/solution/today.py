@@ -95,7 +95,11 @@ def _rewritten(problem: Problem) -> FromToday:
     if past is not None:
         state = zip(problem.states.items(), past.trajectory.final.tolist(), strict=True)
         states = Named((name, replace(e, value=x, range=None)) for (name, e), x in state)
-        tables = replace(tables, states=states, impulses=listed_impulses(problem))
+        # Today is no start to a rule: a condition that holds already has had its effect.
+        impulses = Named(
+            (n, replace(e, at_start=False)) for n, e in listed_impulses(problem).items()
+        )
+        tables = replace(tables, states=states, impulses=impulses)
         history = history_at(problem, today, lambda name: _course(problem, past, name), 10 * _TOL)
         bygone = bygone_series(tables)
         tables = replace(

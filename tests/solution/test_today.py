@@ -142,6 +142,16 @@ def test_the_past_is_the_history_of_delays(today):
     assert ahead.at(t)["x"] == pytest.approx(whole.at(t)["x"], abs=1e-7)
 
 
+@pytest.mark.parametrize("at_start", [False, True])
+def test_a_rule_whose_condition_holds_today_does_not_fire_again(at_start):
+    counted = decay(
+        states={"x": 2, "n": 0},
+        dynamics={"x": "-(k + u)*x", "n": 0},
+        impulses={"r": {"when": "x < 1", "at_start": at_start, "jumps": {"n": 1}}},
+    )
+    assert ocp.simulate(counted).at([0, 4, 10])["n"] == pytest.approx([0, 1, 1])
+
+
 def test_a_value_on_a_past_date_is_known():
     halved = decay().subject_to(goal="final(x) <= 0.15*at(x, 1)")
     assert ocp.solve(halved).at(10)["x"] <= 0.3 * np.exp(-0.1) * (1 + 1e-6)
