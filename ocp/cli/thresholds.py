@@ -15,7 +15,10 @@ from ocp.results.result import Result
 def _along(problem: Problem, output: Output) -> None:
     find = ocp.solve if problem.tables.objective else ocp.simulate
     solution = saved_solution(problem) or find(problem)
-    _add(output, "effective", "effective_r", ocp.effective_r(solution))
+    if problem.equations.delays:
+        output.remarks.append("No effective R: it does not apply to a model with delays.")
+    else:
+        _add(output, "effective", "effective_r", ocp.effective_r(solution))
     if solution.status == "optimal":
         try:
             indices = ocp.sensitivity(solution)

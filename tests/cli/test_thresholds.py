@@ -80,3 +80,18 @@ def test_bad_input_exits_2_with_the_cause(arguments, cause):
     result = run(*arguments.split(), "south_africa")
     assert (result.code, result.out) == (2, "")
     assert cause in " ".join(result.err.split())
+
+
+def test_r0_gives_the_indices_of_the_objective_under_a_delay(tmp_path):
+    model = tmp_path / "latent.toml"
+    model.write_text(
+        """time = { end = 4 }
+        states = { I = 0.1 }
+        controls = { u = [0, 1] }
+        dynamics = { I = "0.4*I(t - 1) - (0.2 + u)*I" }
+        objective = { minimize = "integral(I + u^2)" }
+        epidemic = { infected = ["I"], new_infections = { I = "0.4*I(t - 1)" } }"""
+    )
+    found = run("r0", model, "--solve", "--json").json
+    assert found["r0"] == pytest.approx(2)
+    assert 0 < found["objective"]["other_indices"]["I"] < 1  # the optimum is concave in it

@@ -105,7 +105,7 @@ def later_results():
 
 def members(place, value, depth=2):
     """The attributes of a result, and of the results that it holds."""
-    if type(value).__module__.startswith("ocp.") and type(value).__name__ not in OPAQUE:
+    if str(type(value).__module__).startswith("ocp.") and type(value).__name__ not in OPAQUE:
         record = dataclasses.is_dataclass(value)
         fields = [f.name for f in dataclasses.fields(value)] if record else []
         for name in {*dir(type(value)), *fields} - INTERNAL - {*dir(tuple), *dir(Mapping)}:
