@@ -21,6 +21,7 @@ _S = np.linspace(0, 1, 33)
 _MOST_SPANS = 4  # that are listed of one constraint
 _ROUNDING = 1e-12  # of a constraint's size: it changes by no more where only held controls move it
 _SLIVER = 2e-4  # of the horizon: a shorter arc is only the blur of a junction
+_RAMP = 200  # tolerances, in horizons: how long a rough solution may take to switch
 Span = tuple[float, float]
 _CLOSE = 20  # tolerances: a constraint so near its limit may be binding
 # Of a constraint's multiplier: the least that makes a stretch a contact. And of that stretch's
@@ -181,7 +182,7 @@ def control_arcs(form: StandardForm, trajectory: Trajectory, tol: float) -> Name
         reach = np.abs(u[:, families == families[i]]).max()
         _mark_bounds(kinds, u[:, i], numbers.lower[i], numbers.upper[i], reach, tol)
         if linear[i]:
-            _merge_slivers(kinds, edges)
+            _merge_slivers(kinds, edges, tol)
         else:
             _finish_boundaries(kinds, edges)
         first = runs(kinds)[-1][0]
@@ -195,12 +196,14 @@ def control_arcs(form: StandardForm, trajectory: Trajectory, tol: float) -> Name
     return Named(arcs)
 
 
-def _merge_slivers(kinds: Array, edges: Array) -> None:
+def _merge_slivers(kinds: Array, edges: Array, tol: float) -> None:
     """Give to the arc before it a blurred switch, or a brief touch of a bound within an arc."""
     for first, last in runs(kinds)[1:-1]:
         inner = [kind not in ("lower", "upper") for kind in kinds[[first - 1, first, last]]]
         touch = inner[0] and kinds[first - 1] == kinds[last]
-        if edges[last] - edges[first] < _SLIVER * (edges[-1] - edges[0]) and (inner[1] or touch):
+        ramp = kinds[first] == "singular" and kinds[first - 1] != kinds[last]
+        longest = np.clip(_RAMP * tol, _SLIVER, _BRIEF) if ramp else _SLIVER
+        if edges[last] - edges[first] < longest * (edges[-1] - edges[0]) and (inner[1] or touch):
             kinds[first:last] = kinds[first - 1]
 
 

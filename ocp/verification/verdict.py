@@ -26,6 +26,7 @@ from ocp.statements.endless import with_an_end
 from ocp.verification.agreement import gaps
 from ocp.verification.finding import Finding
 from ocp.verification.horizons import horizon_findings
+from ocp.verification.pointwise import with_pointwise_multipliers
 from ocp.verification.residuals import residuals
 from ocp.verification.restated import restated_findings
 from ocp.verification.schedules import schedule_findings
@@ -149,8 +150,10 @@ class Verification(Result):
 
     def _opinion_table(self) -> list[Table]:
         opinion = self.second_opinion
-        if opinion is None or opinion.solution is None or opinion.solution is self.indirect:
+        if opinion is None or opinion.objective is None:
             return []
+        if self.indirect is not None and opinion.objective == self.indirect.objective:
+            return []  # the gaps show it
         outcome = "same" if opinion.agrees else "differs" if self.better is None else "BETTER"
         row = f"{opinion.objective:.8g}", f"{opinion.gap:.1e}", f"{opinion.limit:.0e}", outcome
         return [
@@ -201,6 +204,9 @@ def verify(
         indirect, found, note = _compare(solution, tol)
         progress.report("Checking Pontryagin's conditions")
         conditions, trouble = _conditions(solution, tol)
+        if solution.method == "sweep" and indirect is None and not trouble:
+            conditions, said = with_pointwise_multipliers(solution, conditions, tol)
+            note = f"{note} {said}".strip()
         if solution.form.numbers.levelled and not trouble:
             on_levels, note = schedule_findings(solution, tol)
             conditions = on_levels | conditions
@@ -280,6 +286,9 @@ def _through_restatement(solution: Solution, check: Verification, tol: float) ->
         one and in_stated_terms(rewrite, one) for one in (check.indirect, check.better)
     )
     check = replace(check, solution=solution, indirect=indirect, better=better)
+    if (opinion := check.second_opinion) and opinion.solution is not None:
+        stated = replace(opinion, solution=in_stated_terms(rewrite, opinion.solution))
+        check = replace(check, second_opinion=stated)
     return _also(check, restated_findings(rewrite, solution, tol))
 
 

@@ -33,6 +33,7 @@ _STUCK, _MOST_STALLS = 0.7, 2  # a miss that falls less in so many rounds is the
 _TO_THE_BOUND = 0.99  # the share of the way that one step may go
 _ARMIJO, _CUT, _MOST_CUTS = 1e-3, 0.4, 14
 _LEAST_DAMPING, _DAMPING_FACTOR = 1e-8, 4.0  # of Levenberg and Marquardt
+_PINNED = 5.0  # roots of μ: the relative distance within which a bound counts as active
 _DUAL_SPREAD = 1e3  # the factor by which a bound's multiplier may differ from μ/distance
 _ROUNDING, _ROUNDEST = 10.0, 0.2  # the width of a corner: in μ, and at most
 
@@ -75,6 +76,10 @@ class Iterate:
         penalties = np.full(len(swept.grid.form.bolza.constraints), _FIRST_PENALTY)
         multipliers = np.zeros(swept.path.size + swept.ends.size)
         return cls(swept, scales or scales_of(swept), barrier, multipliers, penalties)
+
+    def softened(self) -> Iterate:
+        """With lower penalties, for a new grid: stiff ones let the policy move only by creeping."""
+        return replace(self, penalties=np.maximum(self.penalties / _STIFFER**2, _FIRST_PENALTY))
 
     @property
     def missed_steps(self) -> Array:
@@ -130,10 +135,11 @@ def _misses(swept: Pass, scales: Scales) -> Array:
 def descend(iterate: Iterate, barrier: float, feasible: float, work: Work) -> Iterate:
     """Go on until μ is `barrier` and no constraint is missed by more than `feasible`.
 
-    A path constraint may stay missed by a little: the controls may have too few knots to keep it.
+    A limit on the controls may stay missed: they may have too few knots to keep it.
     """
-    misses, stalls = _misses(iterate.swept, iterate.scales), 0
-    on_path = np.arange(len(misses)) < iterate.swept.path.shape[1]
+    misses, stalls, least = _misses(iterate.swept, iterate.scales), 0, np.inf
+    bolza = iterate.swept.grid.form.bolza
+    on_knots = np.pad(~bolza.on_states | bolza.path_equalities, (0, len(bolza.end_constraints)))
     for _ in range(_MOST_ROUNDS):
         before, runaway = misses, np.sinh(np.arcsinh(np.maximum(misses, 0)) + _RUNAWAY)
         found, settled = _Round(iterate).minimised(runaway, work)
@@ -143,22 +149,40 @@ def descend(iterate: Iterate, barrier: float, feasible: float, work: Work) -> It
             iterate = replace(iterate, penalties=iterate.penalties * _STIFFER**escaped)
             continue
         iterate, misses = found, _misses(found.swept, found.scales)
-        kept = misses <= iterate.barrier * feasible / barrier
-        stuck = on_path & (misses > _STUCK * before) & (misses < _NEARLY_FEASIBLE)
-        stalls = stalls + 1 if settled and (stuck | kept).all() else 0
-        if iterate.barrier <= barrier and settled and (kept.all() or stalls > _MOST_STALLS):
+        kept = misses <= min(iterate.barrier * feasible / barrier, _NEARLY_FEASIBLE / 2)
+        worst = misses.max(initial=0.0)
+        stuck = (on_knots | kept).all() and not kept.all() and worst > _STUCK * least
+        stalls, least = stalls + 1 if stuck else 0, min(least, worst) if stuck else worst
+        stalled, nearly = stalls > _MOST_STALLS, (misses < _NEARLY_FEASIBLE).all()
+        if settled and (kept.all() or stalled) and (iterate.barrier <= barrier or not nearly):
             return iterate
-        penalties = iterate.penalties * _STIFFER ** (~kept & (misses > _PROGRESS * before))
+        slow = ~kept & (misses > _PROGRESS * before) & (not stalled)
+        penalties = iterate.penalties * _STIFFER**slow
         if (penalties > _STIFFEST).any():
             break
         iterate = _rescaled(replace(iterate, penalties=penalties))
-        if settled and (misses < _NEARLY_FEASIBLE).all():
+        if settled and nearly:
             iterate = replace(iterate, barrier=max(barrier, _FALL * iterate.barrier))
     reason = "its steps do not settle"
     if (misses > feasible).any():
         name = iterate.swept.grid.form.bolza.constraints[int(misses.argmax())].name
         reason = f"it found no policy that keeps '{name}'"
     raise NotConverged(reason, iterate.swept.trajectory)
+
+
+def on_its_bounds(iterate: Iterate) -> Iterate:
+    """The iterate with each decision pinned to its bound, where only the barrier keeps it off.
+
+    That is where the bound's multiplier, μ/distance, is not far below the relative distance.
+    """
+    swept, sizes = iterate.swept, iterate.scales.sizes
+    near = _PINNED * np.sqrt(iterate.barrier) * swept.grid.spread(sizes.controls, sizes.inputs)
+    lower, upper = swept.grid.bounds
+    pinned = np.where(
+        swept.z - lower < near, lower, np.where(upper - swept.z < near, upper, np.nan)
+    )
+    z, rounding = np.where(np.isnan(pinned), swept.z, pinned), swept.p[len(swept.inputs) :]
+    return replace(iterate, swept=forward(replace(swept.grid, pinned=pinned), z, rounding))
 
 
 def _rescaled(iterate: Iterate) -> Iterate:
@@ -259,7 +283,8 @@ class _Round:
                 break
             duals = central - duals * sign * move / distances
             swept, merit = trial, value
-            settled = promised < _SETTLED * self.iterate.barrier
+            # A step that damping has shortened says little of what is left to gain.
+            settled = promised * np.sqrt(1 + damping) < _SETTLED * self.iterate.barrier
             damping = max(damping * _DAMPING_FACTOR ** (min(cuts, 2) - 1), _LEAST_DAMPING)
             if settled or work.left < 0 or (_misses(swept, self.iterate.scales) > runaway).any():
                 break

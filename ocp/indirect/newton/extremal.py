@@ -9,11 +9,15 @@ import numpy as np
 from ocp.indirect.grid import hermite
 from ocp.indirect.newton.backward import Linearised, Prices
 from ocp.indirect.newton.descent import Iterate
+from ocp.indirect.newton.functions import functions_of
 from ocp.indirect.newton.refinement import on_half_steps
 from ocp.numerics.curve import Curve
+from ocp.numerics.ode import IntegrationFailed
+from ocp.optimality.adjoint import costates_from_end
 from ocp.optimality.hamiltonian import hamiltonian_of
+from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.delays.ties import with_advanced, with_delayed
-from ocp.rewriting.trajectory import Extremal, Multipliers
+from ocp.rewriting.trajectory import Extremal, Multipliers, Trajectory
 
 _EDGES = np.array([0.0, 1.0])
 
@@ -45,7 +49,24 @@ def extremal_of(iterate: Iterate, error: float, sweeps: int) -> Extremal:
         states=hermite(breaks, swept.x[k][:, [0, -1]], of_states),
         costates=hermite(breaks, at_nodes[ends], of_costates),
     )
-    return Extremal(with_delayed(form, trajectory), on_half_steps(swept).objective, error, sweeps)
+    return Extremal(
+        _with_smooth_costates(form, trajectory), on_half_steps(swept).objective, error, sweeps
+    )
+
+
+def _with_smooth_costates(form: StandardForm, trajectory: Trajectory) -> Trajectory:
+    """With the costates integrated afresh, as a pass gets its advanced terms in lumps.
+
+    Where a corner was rounded, only the pass knows which gradient it had.
+    """
+    trajectory = with_delayed(form, trajectory)
+    if functions_of(form.bolza).has_corners:
+        return trajectory
+    try:
+        costates = costates_from_end(form, trajectory, 0)
+    except IntegrationFailed:
+        return trajectory
+    return with_advanced(form, replace(trajectory, costates=costates))
 
 
 def _where_active(iterate: Iterate) -> Prices:

@@ -54,6 +54,7 @@ class Grid:
     knots: tuple[Array, ...]  # empty for a control that is held or fixed
     nodes: Array
     around: Curve | None = None  # controls to which the decisions are added
+    pinned: Array | None = None  # a value for each decision that may not move, and else NaN
 
     @cached_property
     def _weights(self) -> list[Array]:
@@ -86,7 +87,10 @@ class Grid:
     def bounds(self) -> tuple[Array, Array]:
         """Of the decisions."""
         n = self.form.numbers
-        return self.spread(n.lower, n.input_lower), self.spread(n.upper, n.input_upper)
+        lower, upper = self.spread(n.lower, n.input_lower), self.spread(n.upper, n.input_upper)
+        if self.pinned is None:
+            return lower, upper
+        return np.fmax(lower, self.pinned), np.fmin(upper, self.pinned)
 
     def inputs(self, z: Array) -> Array:
         """All inputs, with the free ones of z."""

@@ -7,6 +7,7 @@ overtake it. All the while the barrier falls with the error of the grid.
 from __future__ import annotations
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,7 +16,7 @@ import numpy as np
 from ocp import progress
 from ocp.errors import SolveError
 from ocp.indirect.grid import NotConverged
-from ocp.indirect.newton.descent import UNSTABLE, Iterate, Work, descend
+from ocp.indirect.newton.descent import UNSTABLE, Iterate, Work, descend, on_its_bounds
 from ocp.indirect.newton.extremal import extremal_of
 from ocp.indirect.newton.refinement import (
     MIXED,
@@ -27,7 +28,7 @@ from ocp.indirect.newton.refinement import (
     with_finer_steps,
     with_more_knots,
 )
-from ocp.indirect.newton.starts import MAX_STEPS, cold_starts, warm_start
+from ocp.indirect.newton.starts import MAX_STEPS, cold_starts, finer_start, warm_start
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.roots import with_safe_roots
 from ocp.rewriting.trajectory import Extremal, Trajectory
@@ -47,7 +48,7 @@ _MOST_VARIATIONS = 3e7  # entries of dv/dz: 240 MB
 _ALIKE = 0.05  # of their sizes: two policies whose mean distance is less lie in one valley
 # The gain that further knots would bring is about half of what the last ones brought. The sum of
 # the possible gains is seldom out by more than these factors, and guards against chance.
-_GAIN_RANGE = (0.1, 10.0)
+_GAIN_RANGE = (0.2, 10.0)
 _MEANINGLESS = 0.3  # a policy whose objective has this error only exploits its steps
 _OVERTAKES = 3.0  # times its error: how far a policy may yet fall
 
@@ -127,11 +128,26 @@ def _extremal(form: StandardForm, tol: float, guess: Trajectory | None, work: Wo
     found.sort(key=lambda candidate: candidate.objective)
     best, *others = (c for i, c in enumerate(found) if not any(map(c.is_like, found[:i])))
     best = _refined(best, tol, np.inf, work)
+    if others and work.left > for_refining:
+        with suppress(NotConverged):
+            others.append(_Candidate(_settled(finer_start(form), aim, work), aim))
     for other in others:
+        if work.left < for_refining:
+            break
         other = _refined(other, tol, best.objective, work)
         if other.objective < best.objective and other.error <= max(tol, best.error):
             best = other
-    return extremal_of(best.iterate, best.error, work.sweeps)
+    return extremal_of(_without_barrier(best, work), best.error, work.sweeps)
+
+
+def _without_barrier(candidate: _Candidate, work: Work) -> Iterate:
+    """The iterate with its controls on their bounds, unless that costs more than it saves."""
+    iterate, aim = candidate.iterate, candidate.aim
+    with suppress(NotConverged):
+        pinned = descend(on_its_bounds(iterate), _BARRIER * aim, _FEASIBLE * aim, work)
+        if pinned.swept.objective < candidate.objective + aim / 2 * iterate.scales.objective:
+            return pinned if pinned.violation <= max(iterate.violation, aim) else iterate
+    return iterate
 
 
 def _settled(iterate: Iterate, aim: float, work: Work) -> Iterate:
@@ -150,13 +166,13 @@ def _settled(iterate: Iterate, aim: float, work: Work) -> Iterate:
 def _on_a_finer_grid(candidate: _Candidate, aim: float, more_knots: bool) -> Iterate:
     iterate, swept = candidate.iterate, candidate.iterate.swept
     grid, horizon = with_finer_steps(swept, candidate.errors, aim), np.ptp(swept.steps.nodes)
-    if (missed := iterate.missed_steps > _FEASIBLE * candidate.aim).any():
+    if (missed := iterate.missed_steps > MIXED / 2 * candidate.aim).any():
         # The multipliers of a constraint that the knots could not keep have grown in vain.
         iterate = moved(iterate, with_more_knots(grid, intervals_of(swept, missed), horizon))
         return Iterate.first(iterate.swept, iterate.barrier)
     if more_knots:
         grid = with_more_knots(grid, promising_intervals(candidate.errors), horizon)
-    return moved(iterate, grid)
+    return moved(iterate, grid).softened()
 
 
 def _refined(candidate: _Candidate, tol: float, to_beat: float, work: Work) -> _Candidate:

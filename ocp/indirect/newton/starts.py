@@ -26,12 +26,14 @@ from ocp.rewriting.trajectory import Trajectory
 INTERVALS = 24  # between the first knots of a control
 MAX_STEPS = 6000
 _MOST_JUMPS = 24  # a control gets no knots of its own at more events than this
+_FINER = 4  # times as many has the start that follows when the others end in different valleys
 _MARGIN = 0.02  # of its range: how far inside its bounds a decision starts
 # The barrier of a first round. The larger draws the policy to the middle of its ranges, and finds
 # the broadest valley. The smaller keeps it in the valley where it starts.
 _CENTRAL, _LOCAL = 3e-2, 1e-3
 _WINDOW_EDGES = (0.0, 1 / 12, 1 / 6, 1 / 3, 1 / 2, 3 / 4, np.inf)
-_STRENGTHS = (0.5, 0.75, 1.0)  # of the ranges
+_STRENGTHS, _WEAK = (0.5, 0.75, 1.0), (0.1, 0.25)  # of the ranges
+_FEW = 8  # controls, of which each is also tried alone
 _INPUT_SHARES = (0.03, 0.1, 0.25, 0.75, 0.95)
 _PICKED = 2  # of the simple policies
 _UNLIKE = 0.2  # of the ranges: the mean distance between two starts
@@ -107,7 +109,7 @@ def simple_policies(form: StandardForm) -> list[Pass]:
 
     passes = (forward(grid, z, no_rounding(form)) for z in _windows(grid))
     finite = [_at_true_peaks(swept) for swept in passes if np.isfinite(swept.objective)]
-    largest = float(np.median([abs(swept.objective) for swept in finite or runs]))
+    largest = max(abs(swept.objective) for swept in finite or runs)
     return sorted(finite or runs, key=badness)
 
 
@@ -152,6 +154,13 @@ def cold_starts(form: StandardForm) -> list[Iterate]:
     return starts
 
 
+def finer_start(form: StandardForm) -> Iterate:
+    """The middle of the ranges on more knots, for where the valleys are many and narrow."""
+    numbers, grid = form.numbers, first_grid(form, form.numbers.inputs, _FINER * INTERVALS)
+    middle = grid.spread(within(numbers.lower, numbers.upper, CENTRE), numbers.inputs)
+    return start_at(grid, middle, _CENTRAL)
+
+
 def _windows(grid: Grid) -> list[Array]:
     """Constant controls and windows of effort; and the constant ones with other free values."""
     numbers, first = grid.form.numbers, grid.offsets[-1]
@@ -164,6 +173,13 @@ def _windows(grid: Grid) -> list[Array]:
     constants = [np.where(bounded, within(lower, upper, strength), off) for strength in strengths]
     windows = [(shares >= a) & (shares < b) for a, b in combinations(_WINDOW_EDGES, 2)]
     policies = [off, *(np.where(window, on, off) for on in constants for window in windows)]
+    # Weak ones, and each control alone, for where a limit forbids all controls at strength.
+    owner = np.repeat(np.arange(len(grid.knots)), np.diff(grid.offsets))
+    alone = [owner == i for i in range(len(grid.knots))] if 1 < len(grid.knots) <= _FEW else []
+    for strength in _WEAK if strengths else ():
+        on = np.where(bounded, within(lower, upper, strength), off)
+        policies += [on, *(np.where(one, on, off) for one in alone)]
+    policies += [np.where(one, on, off) for on in constants for one in alone]
     found = [np.append(policy, free) for policy in policies]
     for share in _INPUT_SHARES:
         other = numbers.inputs_at(share)[grid.form.equations.free_index]
