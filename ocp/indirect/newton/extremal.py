@@ -9,8 +9,10 @@ import numpy as np
 from ocp.indirect.grid import hermite
 from ocp.indirect.newton.backward import Linearised, Prices
 from ocp.indirect.newton.descent import Iterate
+from ocp.indirect.newton.forward import Pass
 from ocp.indirect.newton.functions import functions_of
 from ocp.indirect.newton.refinement import on_half_steps
+from ocp.numerics.batch import Array
 from ocp.numerics.curve import Curve
 from ocp.numerics.ode import IntegrationFailed
 from ocp.optimality.adjoint import costates_from_end
@@ -49,9 +51,15 @@ def extremal_of(iterate: Iterate, error: float, sweeps: int) -> Extremal:
         states=hermite(breaks, swept.x[k][:, [0, -1]], of_states),
         costates=hermite(breaks, at_nodes[ends], of_costates),
     )
-    return Extremal(
-        _with_smooth_costates(form, trajectory), on_half_steps(swept).objective, error, sweeps
-    )
+    trajectory = _with_smooth_costates(form, replace(trajectory, mesh=_mesh(swept)))
+    return Extremal(trajectory, on_half_steps(swept).objective, error, sweeps)
+
+
+def _mesh(swept: Pass) -> Array:
+    """The knots and the events, on which a solve that takes this as its guess will start."""
+    steps, k = swept.steps, swept.lasting
+    new = (np.diff(steps.left[k], axis=0) != 0).any(axis=1) | (np.diff(k) > 1)
+    return np.concatenate([steps.nodes[:1], steps.nodes[k[1:][new]], steps.nodes[-1:]])
 
 
 def _with_smooth_costates(form: StandardForm, trajectory: Trajectory) -> Trajectory:

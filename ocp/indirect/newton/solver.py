@@ -49,6 +49,7 @@ _ALIKE = 0.05  # of their sizes: two policies whose mean distance is less lie in
 # The gain that further knots would bring is about half of what the last ones brought. The sum of
 # the possible gains is seldom out by more than these factors, and guards against chance.
 _GAIN_RANGE = (0.2, 10.0)
+_LAST_CHANGES = 2  # whose sum bounds the error, whatever gains still seem possible
 _MEANINGLESS = 0.3  # a policy whose objective has this error only exploits its steps
 _OVERTAKES = 3.0  # times its error: how far a policy may yet fall
 
@@ -59,7 +60,7 @@ class _Candidate:
 
     iterate: Iterate
     aim: float
-    change: float = np.inf  # of the objective, relatively, when knots were last added
+    changes: tuple[float, ...] = (np.inf,)  # of the objective, each time that knots were added
     grids: int = 1
 
     @property
@@ -73,7 +74,8 @@ class _Candidate:
     @property
     def knot_error(self) -> float:
         possible = sum(gains.sum() for gains in self.errors.knots)
-        return float(np.clip(self.change / 2, *np.multiply(possible, _GAIN_RANGE)))
+        estimate = np.clip(self.changes[-1] / 2, *np.multiply(possible, _GAIN_RANGE))
+        return float(min(estimate, sum(self.changes[-_LAST_CHANGES:])))
 
     @property
     def error(self) -> float:
@@ -186,6 +188,6 @@ def _refined(candidate: _Candidate, tol: float, to_beat: float, work: Work) -> _
             log.info("The sweep can refine no further: %s", failure)
             break
         change = abs(iterate.swept.objective - candidate.objective) / iterate.scales.objective
-        change = change if more_knots else candidate.change
-        candidate = _Candidate(iterate, aim, change, candidate.grids + 1)
+        changes = (*candidate.changes, change) if more_knots else candidate.changes
+        candidate = _Candidate(iterate, aim, changes, candidate.grids + 1)
     return candidate
