@@ -43,6 +43,7 @@ _DEPTH = 1e-3
 _FIRST_INTERVALS = 16
 _SLIVERS = 100  # to the horizon: an even break nearer to a switch than one of these makes way
 _NARROWEST = 1e-9  # of the horizon
+_ON_A_LEVEL = 1e-9  # of a control's range
 _WIDEST_LOSS = 1e-3  # of the horizon: a siphon that is lost in less was suddenly fed from outside
 _FINER, _FINEST = 100, 1e-14  # the integrator's tolerance: than ours, and at rounding
 _BETWEEN_NODES = 10  # tolerances, by which a polynomial may miss a state
@@ -116,6 +117,9 @@ def _follow(problem: Problem, solution: Solution) -> Policy:
         u = np.zeros((len(t), len(problem.equations.controls)))
         given = solution.trajectory.controls(np.clip(t, solution.start, solution.end))
         u[:, own] = np.clip(given, theirs.lower, theirs.upper)[:, own]
+        for i in theirs.levelled:  # exactly, since a formula may compare it with a level
+            for level in theirs.levels[i]:
+                u[np.abs(u[:, i] - level) < _ON_A_LEVEL * np.ptp(theirs.levels[i]), i] = level
         return u
 
     return policy

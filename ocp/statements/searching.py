@@ -159,15 +159,15 @@ class Trials:
 def search(
     problem: Problem, tol: float, guess: Solution | None, starts: int, seed: int
 ) -> Solution:
-    """The best values found. From a `guess`, and with one start, only its basin is searched."""
+    """The best values found. A `guess` is one more sample, and halves the number of the others."""
     trials = Trials(problem, tol)
     count, inputs = len(trials.free), problem.numbers.inputs
     if guess is not None:
         inputs = inherited_inputs(standard_form(problem), guess)
-    first = trials(trials.point_of(inputs))
-    if count and (guess is None or starts > 1 or first.violation > trials.slack or trials.failure):
-        for point in unit_sample("sobol", _SAMPLES * count * starts, count, seed):
-            trials(point)
+    trials(trials.point_of(inputs))
+    samples = _SAMPLES * count * starts // (1 if guess is None else 2)
+    for point in unit_sample("sobol", samples, count, seed) if count else ():
+        trials(point)
     if count and trials.ranked():
         for trial in _separate(trials.ranked(), _BASINS * starts):
             _refine(trials, trial.point, _APART / 2, *_ROUGH)

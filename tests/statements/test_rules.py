@@ -87,6 +87,7 @@ def test_a_state_that_fades_towards_zero_does_not_cross_it():
         ("x(t - 1) > 0.5", 1 + math.pi / 6 + np.array([0, 2 * math.pi])),
         ("(x < 0)*(t > 4)", [4, 3 * math.pi]),
         ("x > 0", [0, 2 * math.pi]),
+        ("x == -0.5", math.pi * np.array([7, 11, 19]) / 6),
         ("x > -2", []),
     ],
 )

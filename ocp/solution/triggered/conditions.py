@@ -46,6 +46,7 @@ class Conditions:
         self.gaps = column(left - right for _, _, left, right in found)
         self._terms = column(ca.fabs(left) + ca.fabs(right) for _, _, left, right in found)
         self._table = np.array([_TRUTHS[one[1]] for one in found], dtype=float).reshape(-1, 3)
+        self.equalities = np.array([one[1] == ca.OP_EQ for one in found], dtype=bool)
         self.count, self.nested = len(found), bool(used(self.gaps, self.truths).any())
         self.on_states = bool(used(self.gaps, column([e.x, e.delayed])).any())
 

@@ -179,9 +179,12 @@ class _March:
         sides, count = self.mode.sides, len(self.fired)
         while True:
             point = self._point()
-            self.mode = mode_from(self.conditions, point, *self._sides(point))
+            now, on = self._sides(point)
+            self.mode = mode_from(self.conditions, point, now, on)
             self.x = onto_surfaces(self.conditions, point, self.mode)
-            truths = self.conditions.truths_on(self.mode.sides)
+            # An equality holds for the instant at which the state passes through it.
+            passing = on & self.conditions.equalities
+            truths = self.conditions.truths_on(np.where(passing, 0, self.mode.sides))
             holding, jumps = (a[0] for a in self.conditions.rules(*point[:4], truths))
             firing, self.holding = np.flatnonzero((holding != 0) & ~self.holding), holding != 0
             if not len(firing):
@@ -193,6 +196,9 @@ class _March:
             self.x = self.x + np.pad(jump, (0, len(self.x) - len(jump)))
             self.fired += [(self.rules[i].name, self.t) for i in firing]
             self._check_finite_count()
+        if passing.any():
+            truths = self.conditions.truths_on(self.mode.sides)
+            self.holding = self.conditions.rules(*point[:4], truths)[0][0] != 0
         depth *= count == len(self.fired) and bool((sides == self.mode.sides).all())
         for lag in self.lags.tolist() if depth < _ECHOES else ():
             heapq.heappush(self.echoes, (self.t + lag, depth + 1))

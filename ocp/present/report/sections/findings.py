@@ -68,6 +68,8 @@ def verdict(check: Verification | Error) -> Remark:
     headline = _VERDICTS[check.verdict]
     if check.verdict == "conditions hold" and check.second_opinion and check.second_opinion.agrees:
         headline = "The optimality conditions hold, and a second method finds the same optimum."
+    if check.passed and check.solution.trajectory.costates is None:
+        headline = "No nearby values are better."
     return Remark(text, "good" if check.passed else "bad", headline)
 
 

@@ -49,6 +49,7 @@ def model(problem: Problem) -> Iterator[Item]:
     yield Heading("Equations")
     time = tables.time
     end = f"a time of the optimiser's choice in {time.end}" if time.end.range else time.end
+    end = "infinity" if time.endless else end
     yield f"Time runs from {time.start} to {end}{f' ({time.unit})' * bool(time.unit)}."
     if time.calendar is not None:
         yield f"The time 0 is {time.calendar.exact_text(0)}."
@@ -120,6 +121,10 @@ def _values(
         column: [setter.value(entry) if setter else str(entry) for entry in entries.values()],
         "Unit": ["" if entry.unit == "1" else entry.unit for entry in entries.values()],
         "Held for": [str(entry.every or "") * (title == "Controls") for entry in entries.values()],
+        "Falls and rises by at most": [
+            " and ".join(str(Entry(limit)) for limit in entry.change or ())
+            for entry in entries.values()
+        ],
         "Source": [
             ", ".join(filter(None, [entry.source, "assumed" * entry.assumed]))
             for entry in entries.values()

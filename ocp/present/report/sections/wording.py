@@ -15,7 +15,12 @@ from ocp.solution.solution import Solution
 _CALENDAR = ("second", "minute", "hour", "day", "week", "month", "year")
 _MOST_ARCS = 5
 _LEVEL = 1e-4  # of a held control's size: one that moves by less is described as constant
-_WHY = {"boundary": "as a constraint dictates, ", "singular": "on a singular arc, "}
+_WHY = {
+    "upper": "at its maximum, ",
+    "lower": "at its minimum, ",
+    "boundary": "as a constraint dictates, ",
+    "singular": "on a singular arc, ",
+}
 
 
 def named(problem: Problem, name: str) -> str:
@@ -52,6 +57,8 @@ def course(solution: Solution, name: str) -> str:
     values = solution.controls[name]
     # An arc too brief to show in the times as they are printed would only puzzle.
     arcs = [a for a in solution.arcs[name] if moment(solution, a.start) != moment(solution, a.end)]
+    if i in numbers.prescribed:
+        return "as its formula has it; the optimiser had no choice."
     if not numbers.movable[i]:
         return f"fixed at {rounded(values[0])}; the optimiser had no choice."
     if i in numbers.levelled:
@@ -81,9 +88,10 @@ def _phase(solution: Solution, name: str, i: int, arc: Arc, arcs: list[Arc]) -> 
     numbers = solution.problem.numbers
     end = "the end" if arc == arcs[-1] else moment(solution, arc.end)
     until = "throughout" if len(arcs) == 1 else f"until {end}"
-    if arc.kind == "upper":
+    moves = name in solution.problem.equations.ranges
+    if arc.kind == "upper" and not moves:
         return f"at its maximum of {rounded(numbers.upper[i])} {until}"
-    if arc.kind == "lower":
+    if arc.kind == "lower" and not moves:
         low = numbers.lower[i]
         return f"at its minimum of {rounded(low)} {until}" if low else f"off {until}"
     # Just inside the arc, since a control may jump at its ends.
