@@ -99,3 +99,9 @@ def test_finding_nothing_is_no_disagreement(monkeypatch):
     check = ocp.verify(solved(CAPPED))
     assert (check.verdict, check.second_opinion.objective) == ("conditions hold", None)
     assert "finds no optimum" in check.reason
+
+
+def test_the_search_ends_where_simple_policies_run_into_a_singularity():
+    problem = sir("integral(u) + final(x)", end=2, states={"x": 1}, dynamics={"x": "-1/x - u"})
+    with pytest.raises(ocp.SolveError, match="sweep found no optimum"):
+        ocp.solve(problem, "sweep")

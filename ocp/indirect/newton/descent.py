@@ -22,6 +22,7 @@ from ocp.indirect.newton.scales import Scales, scales_of
 from ocp.numerics.batch import Array
 
 UNSTABLE = "its passes overflow, as on a stiff or an unstable model"
+_A_CALL = 2e4  # operations that take as long as a call from Python
 _FALL = 0.15  # of μ, in a round
 _SETTLED = 0.2  # of μ: a round ends when a Newton step promises less
 _MOST_ROUNDS, _MOST_STEPS = 30, 40  # on one grid, and in a round
@@ -45,13 +46,18 @@ class Work:
         self.left, self.sweeps = allowed, 0
 
     @staticmethod
+    def of_a_pass(swept: Pass) -> float:
+        """A forward pass, in operations of CasADi. Each run is a call from Python."""
+        step = functions_of(swept.grid.form.bolza).step
+        return float(len(swept.x) * step.n_instructions() + _A_CALL * len(swept.runs))
+
+    @staticmethod
     def of_a_sweep(swept: Pass) -> float:
-        """In operations of CasADi. Products of matrices run at about a hundred times its pace."""
+        """With its derivatives. Products of matrices run at about a hundred times that pace."""
         f, steps, decisions = functions_of(swept.grid.form.bolza), len(swept.x), len(swept.z)
         size = f.states + 2 * f.controls + 3 * f.delays + len(f.acting)
         products = size * (decisions**2 / 3 + 100 * decisions + 20 * size**2 + 1000 * size)
-        each = 10 * f.step.n_instructions() + products / 100
-        return float(steps * each + decisions**3 / 100 + 1e5 * len(swept.runs))
+        return float(10 * Work.of_a_pass(swept) + (steps * products + decisions**3) / 100)
 
     def spend(self, swept: Pass) -> None:
         """Count a sweep."""

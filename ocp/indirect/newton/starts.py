@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 
 from ocp.indirect.grid import NotConverged
-from ocp.indirect.newton.descent import UNSTABLE, Iterate
+from ocp.indirect.newton.descent import UNSTABLE, Iterate, Work
 from ocp.indirect.newton.events import Events
 from ocp.indirect.newton.forward import Pass, forward
 from ocp.indirect.newton.grid import Grid
@@ -25,6 +25,8 @@ from ocp.rewriting.trajectory import Trajectory
 
 INTERVALS = 24  # between the first knots of a control
 MAX_STEPS = 6000
+_MOST_SPLITS = 10  # of a start's steps. Round a singularity of the path there would be no end
+_SCREENING = 5e8  # operations, for all simple policies together
 _MOST_JUMPS = 24  # a control gets no knots of its own at more events than this
 _FINER = 4  # times as many has the start that follows when the others end in different valleys
 _MARGIN = 0.02  # of its range: how far inside its bounds a decision starts
@@ -73,11 +75,12 @@ def decisions(grid: Grid, trajectory: Trajectory) -> Array:
 
 def simulated(grid: Grid, z: Array) -> Pass:
     """The pass of these decisions, on steps that are split until its states are roughly right."""
-    while len(grid.nodes) < MAX_STEPS:
+    for _ in range(_MOST_SPLITS):
         swept = forward(grid, z, no_rounding(grid.form))
         if (pieces := rough_pieces(swept)).max() == 1:
             return swept
-        grid = with_pieces(swept, pieces)
+        if len((grid := with_pieces(swept, pieces)).nodes) > MAX_STEPS:
+            break
     raise NotConverged(UNSTABLE)
 
 
@@ -107,7 +110,9 @@ def simple_policies(form: StandardForm) -> list[Pass]:
         missed = np.arcsinh(np.where(equalities, np.abs(excess), np.maximum(excess, 0))).sum()
         return float(np.nan_to_num(swept.objective + missed * largest, nan=np.inf))
 
-    passes = (forward(grid, z, no_rounding(form)) for z in _windows(grid))
+    policies = _windows(grid)
+    stride = int(np.ceil(len(policies) * Work.of_a_pass(runs[-1]) / _SCREENING))
+    passes = (forward(grid, z, no_rounding(form)) for z in policies[::stride])
     finite = [_at_true_peaks(swept) for swept in passes if np.isfinite(swept.objective)]
     largest = max(abs(swept.objective) for swept in finite or runs)
     return sorted(finite or runs, key=badness)
