@@ -13,11 +13,11 @@ import numpy as np
 
 from ocp.indirect.grid import NotConverged
 from ocp.indirect.newton.backward import Linearised, Prices
-from ocp.indirect.newton.descent import Work
 from ocp.indirect.newton.forward import Pass, forward
 from ocp.indirect.newton.refinement import on_half_steps
 from ocp.indirect.newton.scales import no_rounding, scales_of
 from ocp.indirect.newton.starts import INTERVALS, first_grid, simulated
+from ocp.indirect.newton.work import Work
 from ocp.model.events.impulses import SAME_TIME
 from ocp.numerics.batch import Array, merged
 from ocp.numerics.curve import distances
@@ -66,7 +66,7 @@ def _on_one_grid(solution: Solution, swept: Pass, sizes: Sizes, limit: float) ->
     basis = np.diag(unit / np.sqrt(grid.weights))[:, free]
     basis = basis @ _null_space(_binding_rows(swept, linearised, prices) @ basis)
     hessian = linearised.hessian(adjoint, Prices(0 * prices.path, 0 * prices.ends))
-    if not np.isfinite(hessian).all():
+    if not np.isfinite(reduced := basis.T @ hessian @ basis).all():
         return None
 
     def lagrangian(one: Pass) -> float:
@@ -75,7 +75,7 @@ def _on_one_grid(solution: Solution, swept: Pass, sizes: Sizes, limit: float) ->
         along = (prices.path * path[swept.steps.names]).sum()
         return float(one.objective + along + prices.ends @ one.ends)
 
-    values, vectors = np.linalg.eigh(basis.T @ hessian @ basis)
+    values, vectors = np.linalg.eigh(reduced)
     found = [(0.0, "")]
     for direction in (basis @ vectors[:, values < 0][:, :_DIRECTIONS]).T:
         for move in (sign * length for length in _MOVES for sign in (1, -1)):

@@ -18,10 +18,16 @@ import numpy as np
 
 from ocp.indirect.newton.forward import PARABOLA, POINTS, Pass
 from ocp.indirect.newton.functions import ADVANCE, MIDDLE, POINT_OF_STAGE, WEIGHTS, functions_of
-from ocp.numerics.batch import Array, call, cleaned
+from ocp.numerics.batch import Array, call
 from ocp.rewriting.delays.ties import ties_of
 
 _BLOCK = 48  # steps. Those of a block depend only on the decisions so far, which saves most work
+
+
+def _finite(derivatives: Array) -> Array:
+    """With 0 for one that is unbounded at a point, as the second of u^1.5 is at 0."""
+    finite = np.isfinite(derivatives)
+    return derivatives if finite.all() else np.where(finite, derivatives, 0.0)
 
 
 class Prices(NamedTuple):
@@ -57,7 +63,7 @@ class Linearised:
             swept.u[:, POINT_OF_STAGE].swapaxes(0, 1).reshape(4 * count, -1),
             swept.p,
         )
-        rates, jacobians = (cleaned(a) for a in f.rate_jacobians(*self._points))
+        rates, jacobians = (_finite(a) for a in f.rate_jacobians(*self._points))
         rates = rates.reshape(4, count, -1)
         self._jacobians = jacobians.reshape(*rates.shape, -1)
         self._widening = np.diff(steps.speeds[:, f.acting], axis=0)
@@ -81,11 +87,11 @@ class Linearised:
         self.transition, self.gains = whole[:, :n] + np.eye(n, self.size), whole[:, n:]
 
         first = [a[:count] for a in self._points[:3]]
-        by_arguments = cleaned(f.path_jacobians(*first, swept.p)[0])
+        by_arguments = _finite(f.path_jacobians(*first, swept.p)[0])
         shape = (count, swept.path.shape[1], self._arguments.shape[2])
         self.path = by_arguments.reshape(shape) @ self._arguments[0]
         ends = f.end_derivatives([swept.final], swept.p, np.zeros(1 + len(swept.ends)))[0]
-        self.at_end = cleaned(ends).reshape(1 + len(swept.ends), -1)
+        self.at_end = _finite(ends).reshape(1 + len(swept.ends), -1)
         self._resets = {k: self._reset(k, np.zeros(n)) for k in steps.resets}
         for k, (_, jacobian, _) in self._resets.items():
             self.transition[k, :, :n] = jacobian[:, :n]
@@ -213,7 +219,7 @@ class Linearised:
         local += self.path.swapaxes(1, 2) * stiffness.path[:, None] @ self.path
 
         weights = np.append(adjoint.outputs[0, 1, n], adjoint.prices.ends)
-        at_end = cleaned(f.end_derivatives([swept.final], swept.p, weights)[1])
+        at_end = _finite(f.end_derivatives([swept.final], swept.p, weights)[1])
         at_end = at_end.reshape(self.at_end.shape[1], -1)
         at_end += self.at_end[1:].T * stiffness.ends @ self.at_end[1:]
         hessian = self.final_variations.T @ at_end @ self.final_variations
@@ -249,7 +255,7 @@ class Linearised:
         of_path[0] = adjoint.prices.path
         weights = np.concatenate([widths * costates, of_path], axis=2).reshape(4 * len(widths), -1)
         arguments = self._arguments
-        hessians = cleaned(self.functions.hessians(*self._points, weights)[0])
+        hessians = _finite(self.functions.hessians(*self._points, weights)[0])
         weighted = hessians.reshape(*arguments.shape[:3], -1) @ arguments
         local = (arguments.swapaxes(2, 3) @ weighted).sum(axis=0)
         if self._widening.any():

@@ -17,51 +17,25 @@ import numpy as np
 from ocp.indirect.grid import NotConverged
 from ocp.indirect.newton.backward import Linearised, Prices
 from ocp.indirect.newton.forward import Pass, forward
-from ocp.indirect.newton.functions import functions_of
 from ocp.indirect.newton.scales import Scales, scales_of
+from ocp.indirect.newton.work import Work
 from ocp.numerics.batch import Array
 
 UNSTABLE = "its passes overflow, as on a stiff or an unstable model"
-_A_CALL = 2e4  # operations that take as long as a call from Python
 _FALL = 0.15  # of μ, in a round
 _SETTLED = 0.2  # of μ: a round ends when a Newton step promises less
 _MOST_ROUNDS, _MOST_STEPS = 30, 40  # on one grid, and in a round
-_FIRST_PENALTY, _STIFFER, _STIFFEST = 5.0, 5.0, 1e9
+_FIRST_PENALTY, _STIFFER, _STIFFEST = 5.0, 5.0, 1e9  # ρ: at first, its factor, and its limit
 _PROGRESS = 0.3  # a constraint whose miss falls by less than this factor in a round gets stiffer
 _RUNAWAY = 0.7  # a round in which a constraint's g grows by this is undone, and made stiffer
 _NEARLY_FEASIBLE = 0.2  # of a limit. With a larger miss, μ does not fall
 _STUCK, _MOST_STALLS = 0.7, 2  # a miss that falls less in so many rounds is the grid's
 _TO_THE_BOUND = 0.99  # the share of the way that one step may go
-_ARMIJO, _CUT, _MOST_CUTS = 1e-3, 0.4, 14
+_ARMIJO, _CUT, _MOST_CUTS = 1e-3, 0.4, 14  # of the line search
 _LEAST_DAMPING, _DAMPING_FACTOR = 1e-8, 4.0  # of Levenberg and Marquardt
 _PINNED = 5.0  # roots of μ: the relative distance within which a bound counts as active
 _DUAL_SPREAD = 1e3  # the factor by which a bound's multiplier may differ from μ/distance
 _ROUNDING, _ROUNDEST = 10.0, 0.2  # the width of a corner: in μ, and at most
-
-
-class Work:
-    """Counts operations, so that a result does not depend on the machine's speed."""
-
-    def __init__(self, allowed: float) -> None:
-        self.left, self.sweeps = allowed, 0
-
-    @staticmethod
-    def of_a_pass(swept: Pass) -> float:
-        """A forward pass, in operations of CasADi. Each run is a call from Python."""
-        step = functions_of(swept.grid.form.bolza).step
-        return float(len(swept.x) * step.n_instructions() + _A_CALL * len(swept.runs))
-
-    @staticmethod
-    def of_a_sweep(swept: Pass) -> float:
-        """With its derivatives. Products of matrices run at about a hundred times that pace."""
-        f, steps, decisions = functions_of(swept.grid.form.bolza), len(swept.x), len(swept.z)
-        size = f.states + 2 * f.controls + 3 * f.delays + len(f.acting)
-        products = size * (decisions**2 / 3 + 100 * decisions + 20 * size**2 + 1000 * size)
-        return float(10 * Work.of_a_pass(swept) + (steps * products + decisions**3) / 100)
-
-    def spend(self, swept: Pass) -> None:
-        """Count a sweep."""
-        self.left, self.sweeps = self.left - self.of_a_sweep(swept), self.sweeps + 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +51,11 @@ class Iterate:
     duals: Array | None = None  # (2, decisions): the multipliers of the bounds
 
     @classmethod
-    def first(cls, swept: Pass, barrier: float, scales: Scales | None = None) -> Iterate:
+    def first(cls, swept: Pass, barrier: float) -> Iterate:
         """With no multipliers yet."""
         penalties = np.full(len(swept.grid.form.bolza.constraints), _FIRST_PENALTY)
         multipliers = np.zeros(swept.path.size + swept.ends.size)
-        return cls(swept, scales or scales_of(swept), barrier, multipliers, penalties)
+        return cls(swept, scales_of(swept), barrier, multipliers, penalties)
 
     def softened(self) -> Iterate:
         """With lower penalties, for a new grid: stiff ones let the policy move only by creeping."""

@@ -16,7 +16,7 @@ import numpy as np
 from ocp import progress
 from ocp.errors import SolveError
 from ocp.indirect.grid import NotConverged
-from ocp.indirect.newton.descent import UNSTABLE, Iterate, Work, descend, on_its_bounds
+from ocp.indirect.newton.descent import UNSTABLE, Iterate, descend, on_its_bounds
 from ocp.indirect.newton.extremal import extremal_of
 from ocp.indirect.newton.refinement import (
     MIXED,
@@ -29,6 +29,7 @@ from ocp.indirect.newton.refinement import (
     with_more_knots,
 )
 from ocp.indirect.newton.starts import MAX_STEPS, cold_starts, finer_start, warm_start
+from ocp.indirect.newton.work import Work
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.roots import with_safe_roots
 from ocp.rewriting.trajectory import Extremal, Trajectory
@@ -39,12 +40,13 @@ REACH = 1e-4  # the tolerance that piecewise linear controls meet with a few hun
 _SAFETY = 0.5  # of the tolerance: what the estimated error may be
 WORK = 4e9  # operations, which take about twenty seconds
 _FOR_REFINING = 0.7  # of the work: no further start is tried once less is left
+_RESERVE = 0.9  # of that: a start that would leave less is given up
 _ROUGHEST = 2e-3  # with a larger error, the sweep has failed
 _FEWEST_SWEEPS = 10  # a grid is not begun unless the work allows so many
 _FIRST_AIM, _TIGHTER = 3e-3, 0.1  # the tolerance on the first grid, and its factor to the next
 _BARRIER, _FEASIBLE = 0.05, 0.25  # of that tolerance
 _MOST_GRIDS = 14
-_MOST_VARIATIONS = 3e7  # entries of dv/dz: 240 MB
+_MOST_VARIATIONS = 1.5e7  # steps times states times decisions: 120 MB
 _ALIKE = 0.05  # of their sizes: two policies whose mean distance is less lie in one valley
 # The gain that further knots would bring is about half of what the last ones brought. The sum of
 # the possible gains is seldom out by more than these factors, and guards against chance.
@@ -90,10 +92,8 @@ class _Candidate:
 
     def is_like(self, other: _Candidate) -> bool:
         """For candidates on the same knots."""
-        (grid, z), sizes = (
-            (self.iterate.swept.grid, self.iterate.swept.z),
-            self.iterate.scales.sizes,
-        )
+        swept, sizes = self.iterate.swept, self.iterate.scales.sizes
+        grid, z = swept.grid, swept.z
         apart = np.abs(z - other.iterate.swept.z) / grid.spread(sizes.controls, sizes.inputs)
         same_cost = abs(self.objective - other.objective) < self.aim * sizes.objective
         return bool(same_cost or grid.weights @ apart < _ALIKE)
@@ -117,10 +117,11 @@ def _extremal(form: StandardForm, tol: float, guess: Trajectory | None, work: Wo
     aim, for_refining = max(tol, _FIRST_AIM), _FOR_REFINING * work.left
     found, failures = list[_Candidate](), []
     for start in cold_starts(form) if guess is None else [warm_start(form, guess)]:
-        if found and work.left < for_refining:
+        if work.left < for_refining:
             break
         try:
-            found.append(_Candidate(_settled(start, aim, work), aim))
+            with work.keeping(_RESERVE * for_refining):
+                found.append(_Candidate(_settled(start, aim, work), aim))
         except NotConverged as failure:
             log.info("A start of the sweep fails: %s", failure)
             failures.append(failure)
@@ -147,14 +148,15 @@ def _without_barrier(candidate: _Candidate, work: Work) -> Iterate:
     iterate, aim = candidate.iterate, candidate.aim
     with suppress(NotConverged):
         pinned = descend(on_its_bounds(iterate), _BARRIER * aim, _FEASIBLE * aim, work)
-        if pinned.swept.objective < candidate.objective + aim / 2 * iterate.scales.objective:
+        change = (pinned.swept.objective - candidate.objective) / iterate.scales.objective
+        if -_OVERTAKES * aim < change < aim / 2:  # more is a jump, as of an impulse off the horizon
             return pinned if pinned.violation <= max(iterate.violation, aim) else iterate
     return iterate
 
 
 def _settled(iterate: Iterate, aim: float, work: Work) -> Iterate:
     swept = iterate.swept
-    if len(swept.x) > MAX_STEPS or swept.x[:, 0].size * len(swept.z) > _MOST_VARIATIONS / 2:
+    if len(swept.x) > MAX_STEPS or swept.x[:, 0].size * len(swept.z) > _MOST_VARIATIONS:
         raise NotConverged("it needs too fine a grid")
     if _FEWEST_SWEEPS * work.of_a_sweep(swept) > work.left:
         raise NotConverged("it reached its limit of work")

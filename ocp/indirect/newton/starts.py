@@ -9,12 +9,13 @@ from itertools import combinations
 import numpy as np
 
 from ocp.indirect.grid import NotConverged
-from ocp.indirect.newton.descent import UNSTABLE, Iterate, Work
+from ocp.indirect.newton.descent import UNSTABLE, Iterate
 from ocp.indirect.newton.events import Events
 from ocp.indirect.newton.forward import Pass, forward
 from ocp.indirect.newton.grid import Grid
 from ocp.indirect.newton.refinement import rough_pieces, with_inner_nodes, with_pieces
 from ocp.indirect.newton.scales import no_rounding, scales_of
+from ocp.indirect.newton.work import Work
 from ocp.model.events.pulses import with_pulses
 from ocp.model.numbers import CENTRE, within
 from ocp.numerics.batch import Array, merged
