@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ocp.fitting.intervals import Profiles, optimum_with_intervals
-from ocp.fitting.search import Likelihood, Optimum, search
+from ocp.fitting.search import Dispersions, Likelihood, Optimum, search
 from ocp.numerics.batch import Array
 
 _TOL = 1e-8  # of the simulation
@@ -19,24 +19,26 @@ def checked_optimum(
 ) -> tuple[list[Optimum], Profiles, Array]:
     """The optimum of each start, and the best one with its intervals.
 
-    The fit's own integrator knows rates, delays and impulses. If it does not reproduce a simulation
-    at the optimum, the model holds more than that, and is fitted by simulations instead.
+    Where the fit's own integrator does not reproduce a simulation at the optimum, the model holds
+    something that it does not know, and is fitted by simulations instead.
     """
     found = search(likelihood, starts, seed)
     profiles, ends = optimum_with_intervals(likelihood, found)
-    observer = likelihood.predictor.observer
-    if observer.needs_simulation or not _differs(likelihood, profiles.best):
+    if not _differs(likelihood, profiles.best.z, profiles.best.dispersions):
         return found, profiles, ends
-    observer.needs_simulation = True
+    likelihood.predictor.observer.needs_simulation = True
     afresh = Likelihood(likelihood.unknowns, likelihood.predictor, likelihood.noises)
     return checked_optimum(afresh, starts, seed)
 
 
-def _differs(likelihood: Likelihood, best: Optimum) -> bool:
-    simulated = likelihood.predictor.simulated(likelihood.unknowns.values(best.z), _TOL)
-    columns = zip(likelihood.columns(best.z), likelihood.rows, best.dispersions, strict=True)
+def _differs(likelihood: Likelihood, z: Array, dispersions: Dispersions) -> bool:
+    """Whether a simulation gives other predictions. One that fails shows nothing."""
+    if likelihood.predictor.observer.needs_simulation:
+        return False
+    simulated = likelihood.predictor.simulated(likelihood.unknowns.values(z), _TOL)
+    columns = zip(likelihood.columns(z), likelihood.rows, dispersions, strict=True)
     for (noise, mean), rows, dispersion in columns:
         allowed = _OF_NOISE * noise.deviation(mean, dispersion) + _OF_LARGEST * np.abs(mean).max()
-        if (np.abs(simulated[rows] - mean) > allowed).any():
+        if (np.isfinite(simulated[rows]) & ~(np.abs(simulated[rows] - mean) <= allowed)).any():
             return True
     return False

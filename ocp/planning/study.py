@@ -142,7 +142,12 @@ class Study:
             missing = [n for n in dict.fromkeys([*in_reach, *breaking]) if n not in chosen]
             if not missing:
                 return joint, runs
-            chosen.update(missing[: len(chosen) + 1])  # doubling keeps the rounds few
+            # Doubling keeps the rounds few. The futures that break a limit most are much alike, so
+            # those taken in for that are spread over all that do.
+            stride = math.ceil(len(missing) / (len(chosen) + 1)) if common else 1
+            chosen.update(missing[::stride][: len(chosen) + 1])
+            if common and len(chosen) > len(own) / 3:  # most bind, and one solve is the quicker
+                chosen = set(own)
 
     def _worst_first(self, objectives: Mapping[str, float]) -> list[str]:
         return sorted(objectives, key=lambda label: -self.sense * objectives[label])
