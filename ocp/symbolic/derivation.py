@@ -145,7 +145,9 @@ class Deriver:
             *(problem, states, definitions, hamiltonian, adjoints, ends, controls, slopes),
             Named((u, law.kind) for u, law in laws.items()),
             *(constraints, free, tuple(section for section in sections if section.equations)),
-            *(advanced, jumps, sizes, singular, boundary),
+            *(advanced, jumps, sizes),
+            singular=singular,
+            boundary=boundary,
         )
 
     def on_arcs(self, laws: dict[str, Law]) -> tuple[Named[tuple[Equation, ...]], ...]:
