@@ -52,22 +52,6 @@ class Epidemic:
     levers: tuple[Lever, ...]
     cap: float | None = None  # on H where there is a hospital, and else on I
 
-    @property
-    def features(self) -> str:
-        """The structure in a few words. A control in capitals has a linear cost."""
-        parts = {
-            "latency": self.sigma,
-            "waning": self.omega,
-            "births": self.mu,
-            "seasons": self.season,
-            self.incidence: self.incidence != "mass action",
-            "hospital": self.hospital,
-            "counts": self.people > 1,
-            "cap": self.cap,
-        }
-        levers = "".join(c.name.upper() if c.power == 1 else c.name for c in self.levers)
-        return " ".join([f"{self.end}d", levers, self.burden, *filter(parts.get, parts)])
-
     def tables(self) -> dict[str, Any]:
         """The tables of the model file."""
         used = {lever.name for lever in self.levers}

@@ -7,15 +7,6 @@ from plain import plain
 from textbook import textbook_sweep
 
 import ocp
-from ocp.direct.run import SCHEMES, Run
-from ocp.direct.starting.guess import simulated
-from ocp.direct.transcription.mesh import first_mesh
-from ocp.indirect.bvp import Newton
-from ocp.indirect.passes import Passes
-from ocp.indirect.sweep import Sweeper
-from ocp.indirect.system import System
-from ocp.optimality.sizes import sizes_of
-from ocp.rewriting.standard import standard_form
 
 THEORY = {"collocation": 9, "shooting": 5, "sweep": 4, "bvp": 4, "textbook": 2}
 _COARSEST = {"collocation": 3, "shooting": 4, "sweep": 40, "bvp": 40, "textbook": 100}
@@ -24,31 +15,7 @@ _TOL = 1e-11
 
 def on_even_mesh(problem: ocp.Problem, method: str, intervals: int) -> ocp.Solution:
     """One of our methods with its refinement left out."""
-    numbers, shares = problem.numbers, np.linspace(0, 1, intervals + 1)
-    grid = numbers.start + shares * (numbers.end - numbers.start)
-    if method in SCHEMES:
-        run = Run(standard_form(problem), method, _TOL)
-        mesh = first_mesh(standard_form(problem), numbers.inputs, grid, run.scheme.degree)
-        iterate = run.solve(mesh, simulated(standard_form(problem), shares))
-        trajectory, objective = iterate.trajectory, iterate.objective
-    elif method == "sweep":
-        sweeper = Sweeper(standard_form(problem), Passes(standard_form(problem).bolza), None)
-        swept = sweeper.converge(sweeper.begin(grid, None), _TOL, np.inf)
-        trajectory, objective = sweeper.trajectory(swept), swept.objective
-    else:
-        guess = ocp.solve(problem).trajectory
-        newton = Newton(
-            standard_form(problem),
-            System(standard_form(problem).bolza),
-            grid,
-            guess,
-            sizes_of(standard_form(problem), guess),
-        )
-        trajectory, costs = newton.solve(_TOL)
-        objective = costs.sum()
-    return ocp.Solution(
-        problem, trajectory, method, 1e-6, standard_form(problem).bolza.sense * objective
-    )
+    return ocp.solve(problem, method, _TOL, intervals=intervals)
 
 
 def observed_order(method: str) -> tuple[float, list[float]]:

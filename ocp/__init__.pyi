@@ -50,6 +50,8 @@ from .solution.timetable import Timetable as Timetable
 from .solving import solve as solve
 from .symbolic.derivation import derive as derive
 from .symbolic.result import Derivation as Derivation
+from .transcribing import Transcribed as Transcribed
+from .transcribing import transcribe as transcribe
 from .verification.second_opinion import SecondOpinion as SecondOpinion
 from .verification.verdict import Verification as Verification
 from .verification.verdict import verify as verify

@@ -70,6 +70,10 @@ class SolveError(Error):
         return type(self), (str(self), self.last)
 
 
+class Infeasible(SolveError):
+    """No policy was found that meets the constraints."""
+
+
 def check_count(value: Any, name: str, least: int, most: float = math.inf) -> None:
     """Refuse anything but a whole number in its range."""
     if not (isinstance(value, numbers.Integral) and least <= int(value) <= most):

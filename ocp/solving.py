@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import logging
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ocp.direct.run import SCHEMES
+from ocp.direct.nlp.ipopt import refusal
+from ocp.direct.run import SCHEMES, Method
 from ocp.direct.solver import solve_direct
-from ocp.direct.timing.search import solve_free_times
 from ocp.errors import ModelError, SolveError, check_count, suggest
+from ocp.indirect.even_grid import on_even_grid
 from ocp.indirect.newton.solver import REACH, WORK, newton_sweep
 from ocp.indirect.solver import NAMES, obstacle, obstacle_on, solve_indirect
-from ocp.model.events.switching import has_free_times, refuse_free_jumps
+from ocp.model.events.switching import refuse_free_jumps
 from ocp.model.features import refuse_features
 from ocp.model.problem import Problem
 from ocp.numerics.batch import used
@@ -26,14 +28,18 @@ from ocp.optimality.troughs import foreseen_pools, missed_pools, spared_pools, w
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.chain import Chain
 from ocp.rewriting.controls import restatement
-from ocp.rewriting.delays.shifts import Shifts
 from ocp.rewriting.standard import standard_form
 from ocp.rewriting.trajectory import Extremal, Pool, Trajectory
 from ocp.scheduling.solver import solve_with_levels
 from ocp.solution.admissibility import check_admissible
 from ocp.solution.inheritance import inherited
 from ocp.solution.notes import SEARCH
-from ocp.solution.solution import Solution, check_tolerance
+from ocp.solution.solution import (
+    DEFAULT_TOL,
+    DefaultTolerance,
+    Solution,
+    check_tolerance,
+)
 from ocp.solution.storage import Model, as_problem
 from ocp.statements.endless import solve_for_ever
 from ocp.statements.restating import solve_restated
@@ -42,8 +48,11 @@ from ocp.statements.searching import needs_search, search
 log = logging.getLogger("ocp")
 
 METHODS = (*SCHEMES, *NAMES)
-MAX_STARTS = 1000
+MAX_STARTS, MAX_INTERVALS = 1000, 10_000
+MAX_DEGREE = 9  # the curves' coefficients lose too many digits beyond it
+_LEAST_ADAPTIVE_DEGREE = 4  # a singular arc needs a polynomial of lower degree than the state's
 _SWEEP_AS_GUESS, _DIRECT_AS_GUESS = 1e-2, 1e-4  # tolerances that bring Newton's method near enough
+_REFERENCE_TOL = 1e-9  # the tightest that is asked of a solve which only measures another's error
 # Problems with one graph share their compiled solvers, so threads solve one at a time.
 turn = threading.RLock()
 
@@ -51,21 +60,30 @@ turn = threading.RLock()
 def solve(
     problem: Model,
     method: str = "collocation",
-    tol: float = 1e-6,
+    tol: float = DEFAULT_TOL,
     guess: Solution | None = None,
     *,
     starts: int = 1,
     seed: int = 0,
+    intervals: int | None = None,
+    degree: int | None = None,
+    ipopt: Mapping[str, Any] | None = None,
 ) -> Solution:
-    """Find a locally optimal policy.
+    """Find the best policy. Simple policies are screened, so that other optima are found too.
 
     Args:
         problem: The model, which must have an objective.
         method: "collocation" or "shooting" (direct), or "sweep" or "bvp" (indirect).
-        tol: The relative error allowed in the objective, from 1e-11 to 0.1.
-        guess: A solution or a simulation of the same model, to start from.
+        tol: The relative error allowed in the objective, from 1e-11 to 0.1. If you set none,
+            and 1e-6 is out of reach, a feasible policy within 1e-3 is returned as "approximate".
+        guess: A solution or a simulation of the same model, to start from. Only the optimum
+            near it is then sought.
         starts: How many starts a direct method tries: the usual one, and then random ones.
         seed: The seed of the random starts.
+        intervals: Solve on this many even intervals, with no refinement. The result is
+            "approximate" unless its error meets `tol`.
+        degree: The nodes in each interval of a direct method.
+        ipopt: Options of IPOPT, such as {"linear_solver": "ma57"}. IPOPT then works alone.
 
     Returns:
         The best optimum that was found. Any worse ones are in its `others`.
@@ -82,17 +100,27 @@ def solve(
     """
     problem = as_problem(problem, "solve")
     check_request(problem, method, tol, guess, starts, seed)
+    chosen = check_method(method, intervals, degree, ipopt)
+    if intervals is not None:
+        refuse_features(problem, "A fixed mesh", "levels", "rules", "no end")
+    return _solve_stated(problem, guess, chosen, tol, starts, seed)
+
+
+def _solve_stated(
+    problem: Problem, guess: Solution | None, method: Method, tol: float, starts: int, seed: int
+) -> Solution:
     if problem.tables.time.endless:
-        return solve_for_ever(
-            problem, partial(solve, method=method, starts=starts, seed=seed), tol, guess
-        )
+
+        def over(finite: Problem, tol: float, guess: Solution | None) -> Solution:
+            return _solve_stated(as_problem(finite, "solve"), guess, method, tol, starts, seed)
+
+        return solve_for_ever(problem, over, tol, guess)
     if needs_search(problem):
         with signals_passed_on(), turn, problem.tables.time.dating_errors():
             return search(problem, tol, guess, starts, seed)
     if rewrite := restatement(problem):
-        return solve_restated(
-            rewrite, lambda p, g: solve(p, method, tol, g, starts=starts, seed=seed), guess
-        )
+        again = partial(_solve_stated, method=method, tol=tol, starts=starts, seed=seed)
+        return solve_restated(rewrite, again, guess)
     # Trial points overflow as a matter of course; every result is checked for it.
     with signals_passed_on(), turn, np.errstate(all="ignore"), problem.tables.time.dating_errors():
         form = standard_form(problem)
@@ -133,6 +161,32 @@ def check_request(
         refuse_free_jumps(problem.equations)
 
 
+def check_method(
+    name: str, intervals: int | None, degree: int | None, ipopt: Mapping[str, Any] | None
+) -> Method:
+    """The method with the researcher's own choices, or a `ModelError` for one that cannot be."""
+    if intervals is not None:
+        check_count(intervals, "intervals", 1, MAX_INTERVALS)
+    if name in NAMES and (degree is not None or ipopt is not None):
+        raise ModelError("degree and ipopt need a direct method. Use collocation or shooting.")
+    if degree is not None:
+        check_count(degree, "degree", 1, MAX_DEGREE)
+        if intervals is None and degree < _LEAST_ADAPTIVE_DEGREE:
+            raise ModelError(f"The degree {degree} is too low for refinement. Give intervals too.")
+    if ipopt is None:
+        return Method(name, intervals, degree)
+    if not isinstance(ipopt, Mapping):
+        raise ModelError("ipopt is not a table of options. Give one such as {'max_iter': 500}.")
+    for key, value in ipopt.items():
+        plain = isinstance(key, str) and isinstance(value, str | int | float)
+        if reason := refusal(((key, value),)) if plain else "it is not a number or a word":
+            raise ModelError(
+                f"IPOPT refuses the option {key} = {value!r}: {reason.rstrip('.')}. See the "
+                "list of options in IPOPT's manual."
+            )
+    return Method(name, intervals, degree, tuple(ipopt.items()))
+
+
 def _refuse_with_delays(problem: Problem, method: str) -> None:
     """Raise a `ModelError` for what cannot be solved together with delays."""
     e = problem.equations
@@ -149,9 +203,12 @@ def _refuse_with_delays(problem: Problem, method: str) -> None:
 
 
 def _solve(
-    form: StandardForm, method: str, tol: float, guess: Solution | None, starts: int, seed: int
+    form: StandardForm, chosen: Method, tol: float, guess: Solution | None, starts: int, seed: int
 ) -> Solution:
     """Solve with the foreseen logarithms; again, if the optimum shows that more are needed."""
+    method = chosen.name
+    if method in NAMES and chosen.intervals is not None:
+        return _on_even_grid(form, chosen, tol, guess)
     if method == "bvp" and (reason := obstacle(form, method)):
         raise ModelError(f"{NAMES[method]} does not apply: {reason}. Use sweep or collocation.")
     start = None if guess is None else inherited(form, guess)
@@ -163,14 +220,16 @@ def _solve(
             if method in NAMES:
                 solution = _solve_indirect(form, pools, method, tol, start)
             else:
-                solution = _solve_direct(form, pools, method, tol, start, starts, seed)
+                solution = _solve_direct(form, pools, chosen, tol, start, starts, seed)
         except SolveError:
             if method == "sweep" and (form.bolza.path_constraints or form.equations.kinks):
                 return by_newton_sweep(form, tol, start)  # a limit or a corner binds
             if not (missed := spared_pools(form, pools)):
                 raise
         else:
-            if not (missed := missed_pools(form, solution.trajectory, tol)):
+            if chosen.intervals or not (
+                missed := missed_pools(form, solution.trajectory, solution.tol)
+            ):
                 return solution
         log.info("A state grows back from a trough, so its logarithm is taken")
         pools, start = (*pools, *missed), None
@@ -179,27 +238,17 @@ def _solve(
 def _solve_direct(
     form: StandardForm,
     pools: tuple[Pool, ...],
-    method: str,
+    method: Method,
     tol: float,
     guess: Trajectory | None,
     starts: int = 1,
     seed: int = 0,
 ) -> Solution:
-    shifts = Shifts(form)
-    guess = guess and shifts.forward(guess)
-    if has_free_times(form.equations):
-        with _in_the_users_terms(form, shifts.back, method, tol) as solution:
-            best, *others = solve_free_times(shifts.form, pools, method, tol, guess, starts, seed)
-            return replace(solution(best), others=tuple(map(solution, others)))
-    chain = Chain(shifts.form, pools)
-
-    def back(trajectory: Trajectory) -> Trajectory:
-        return shifts.back(chain.back(trajectory))
-
-    with _in_the_users_terms(form, back, method, tol) as solution:
-        best, *others = solve_direct(
-            chain.form, method, tol, guess and chain.forward(guess), starts, seed
-        )
+    with _in_the_users_terms(
+        form, lambda same: same, method.name, tol, bool(method.intervals)
+    ) as solution:
+        strict = not isinstance(tol, DefaultTolerance)
+        best, *others = solve_direct(form, pools, method, tol, guess, starts, seed, strict)
         return replace(solution(best), others=tuple(map(solution, others)))
 
 
@@ -213,10 +262,27 @@ def _solve_indirect(
         with suppress(SolveError):
             rough = by_indirect(form, pools, "sweep", _SWEEP_AS_GUESS, guess, "cold")
             return by_indirect(form, pools, method, tol, rough.trajectory, "sweep")
-    rough = _solve_direct(form, pools, "collocation", max(tol, _DIRECT_AS_GUESS), guess)
+    rough = _solve_direct(form, pools, Method(), max(tol, _DIRECT_AS_GUESS), guess)
     if reason := obstacle_on(form, rough.trajectory):
         raise SolveError(f"{NAMES[method]} found no optimum: {reason}. Use the method collocation.")
     return by_indirect(form, pools, method, tol, rough.trajectory, "direct")
+
+
+def _on_even_grid(
+    form: StandardForm, method: Method, tol: float, guess: Solution | None
+) -> Solution:
+    if reason := obstacle(form, method.name) or (form.equations.free and "a value is free"):
+        raise ModelError(f"A fixed grid needs a direct method here: {reason}. Use collocation.")
+    best = _solve(form, Method(), max(float(tol), _REFERENCE_TOL), guess, 1, 0)
+    if reason := obstacle_on(form, best.trajectory):
+        raise ModelError(f"A fixed grid needs a direct method here: {reason}. Use collocation.")
+    chain = Chain(form, best.trajectory.pools, slacks=False)
+    converged = Extremal(
+        chain.forward(best.trajectory), form.bolza.sense * best.objective, best.error or 0.0
+    )
+    with _in_the_users_terms(form, chain.back, method.name, tol, True) as solution:
+        assert method.intervals is not None
+        return solution(on_even_grid(chain.form, method.name, method.intervals, tol, converged))
 
 
 def by_indirect(
@@ -245,9 +311,16 @@ def by_newton_sweep(
 
 @contextmanager
 def _in_the_users_terms(
-    form: StandardForm, back: Callable[[Trajectory], Trajectory], method: str, tol: float
+    form: StandardForm,
+    back: Callable[[Trajectory], Trajectory],
+    method: str,
+    tol: float,
+    fixed_mesh: bool = False,
 ) -> Iterator[Callable[[Extremal], Solution]]:
-    """Gives the way from an extremal to a solution, and takes a failure's last iterate that way."""
+    """Gives the way from an extremal to a solution, and takes a failure's last iterate that way.
+
+    A solution on a `fixed_mesh` keeps the tolerance that was asked for, to be verified against.
+    """
 
     def solution(extremal: Extremal, status: str = "optimal") -> Solution:
         trajectory = back(extremal.trajectory)
@@ -260,14 +333,14 @@ def _in_the_users_terms(
             form.source,
             trajectory,
             method,
-            tol if status != "optimal" else max(tol, extremal.error),
+            float(tol) if status != "optimal" or fixed_mesh else max(float(tol), extremal.error),
             objective and form.bolza.sense * objective,
             error,
-            status,
+            "approximate" if extremal.approximate else status,
             extremal.iterations,
         )
 
     try:
         yield solution
     except SolveError as error:
-        raise SolveError(str(error), error.last and solution(error.last, "failed")) from None
+        raise type(error)(str(error), error.last and solution(error.last, "failed")) from None

@@ -132,9 +132,15 @@ def gives_output(command: Command) -> Command:
 
 
 def tol_option(default: float = 1e-6) -> Callable[[Command], Command]:
-    """--tol."""
+    """--tol. One that is not given arrives as `default` itself, which may be `DEFAULT_TOL`."""
+
+    def kept(context: click.Context, option: click.Parameter, value: float) -> float:
+        given = context.get_parameter_source("tol") is not click.core.ParameterSource.DEFAULT
+        return value if given else default
+
+    words = "Relative tolerance."
     return click.option(
-        "--tol", type=float, default=default, show_default=True, help="Relative tolerance."
+        "--tol", type=float, default=default, show_default=True, callback=kept, help=words
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -23,9 +24,9 @@ from ocp.cli.options import (
 )
 from ocp.cli.output import Output
 from ocp.model.problem import Problem
-from ocp.solution.solution import Solution
+from ocp.solution.solution import DEFAULT_TOL, Solution
 
-_SOLVER_OPTIONS = ("method", "every", "starts", "guess", "tol")
+_SOLVER_OPTIONS = ("method", "every", "starts", "guess", "tol", "intervals", "degree", "ipopt")
 
 
 def _takes_times(command: Command) -> Command:
@@ -52,23 +53,52 @@ def _solves(command: Command) -> Command:
         seed: int,
         guess: str | None,
         tol: float,
+        intervals: int | None,
+        degree: int | None,
+        ipopt: tuple[str, ...],
         **others: Any,
     ) -> Any:
         problem = held(problem, every)
         start = None if guess is None else ocp.load_solution(guess)
         solution = _saved_to_verify(problem) or ocp.solve(
-            problem, method, tol, start, starts=starts, seed=seed
+            problem,
+            method,
+            tol,
+            start,
+            starts=starts,
+            seed=seed,
+            intervals=intervals,
+            degree=degree,
+            ipopt=dict(map(_ipopt_option, ipopt)) or None,
         )
         return command(solution=solution, **others)
 
     return stacked(
         _takes_times(run),
         method_option,
-        tol_option(),
+        tol_option(DEFAULT_TOL),
         every_option,
         starts_options(),
         click.option("--guess", metavar="FILE", help="Start from a saved solution."),
+        click.option("--intervals", type=int, help="Solve on so many even intervals, unrefined."),
+        click.option("--degree", type=int, help="The nodes in each interval."),
+        click.option(
+            "--ipopt",
+            metavar="NAME=VALUE",
+            multiple=True,
+            help="An option of IPOPT, which then works alone.",
+        ),
     )
+
+
+def _ipopt_option(text: str) -> tuple[str, str | float]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not (name and equals and value):
+        raise ocp.ModelError(f"--ipopt {text} is not NAME=VALUE. Write it as in max_iter=500.")
+    for kind in (int, float):
+        with suppress(ValueError):
+            return name, kind(value)
+    return name, value
 
 
 def _saved_to_verify(problem: Problem) -> Solution | None:

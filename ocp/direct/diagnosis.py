@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 
-from ocp.direct.outcomes import Abnormal, Failure, MeshExhausted
+from ocp.direct.outcomes import Abnormal, Failure, MeshExhausted, Refuted
+from ocp.direct.search import Failed, Start
 from ocp.direct.switching.survey import may_switch
 from ocp.errors import SolveError
 from ocp.numerics.batch import Array, column, used
 from ocp.numerics.curve import chebyshev
-from ocp.numerics.graph import has_operation
 from ocp.optimality.conditions import ENDLESS, at_end, best_controls, broken_constraints
 from ocp.optimality.hamiltonian import hamiltonian_of
 from ocp.optimality.sizes import sizes_of
 from ocp.rewriting.bolza import StandardForm
-from ocp.rewriting.corners import CORNERS
 from ocp.rewriting.trajectory import Extremal, Trajectory
-from ocp.solution.simulation import simulate_policy
+from ocp.solution.following import simulate_policy
 
 _S = chebyshev(6)
 _MET = 1e-6  # a relative defect below this is no fault of an equation
@@ -32,31 +33,45 @@ _MOST_VALUES = 7  # that name a point in a message
 _SIMULATION_TOL = 1e-4  # only whether it gets through matters
 
 
-def diagnose(
-    form: StandardForm, tol: float, failures: list[Failure], cut_short: bool
-) -> SolveError:
-    """The error for a solve in which every start has failed, or that ran out of work."""
-    solved = [failure for failure in failures if isinstance(failure, MeshExhausted)]
-    if isinstance(failures[-1], Abnormal):
-        iterate, error = failures[-1].iterate, np.nan
-        cause = _abnormal(form, failures[-1])
-    elif solved:
-        best = min(solved, key=lambda failure: failure.estimate.error)
-        iterate, error = best.iterate, best.estimate.error
+def diagnose(failed: list[Failed], cut_short: bool) -> SolveError:
+    """The error for a solve in which every start has failed, or that ran out of work.
+
+    A cause is looked for in the formulas as the user wrote them, and not in their rewrites.
+    """
+    form, error = failed[0].start.chain.original, np.nan
+    stalled = [(s, failure) for s, failure in failed if isinstance(failure, MeshExhausted)]
+    refuted = [(s, failure) for s, failure in failed if isinstance(failure, Refuted)]
+    if isinstance(abnormal := failed[-1].failure, Abnormal):
+        last, cause = _in_users_terms(failed[-1]), _abnormal(failed[-1].start.chain.form, abnormal)
+    elif stalled:
+        start, best = min(stalled, key=lambda pair: pair[1].estimate.error)
+        last, error = _in_users_terms(Failed(start, best)), best.estimate.error
         cause = (
-            (None if cut_short else _not_minimal(form, best))
-            or _not_smooth(form, iterate.trajectory)
-            or _inaccurate(form, tol, best, cut_short)
+            (None if cut_short else _not_minimal(start.chain.form, best))
+            or _not_smooth(form, last.iterate.trajectory)
+            or _inaccurate(start, best, cut_short)
+        )
+    elif refuted:
+        last = _in_users_terms(Failed(*refuted[0]))
+        cause = _not_smooth(form, last.iterate.trajectory) or (
+            f"No optimum was found: {refuted[0][1]} from what the solver reports. Give a [guess], "
+            "or ask for a looser tolerance."
         )
     else:
-        iterate, error = failures[0].iterate, np.nan
+        failures = [_in_users_terms(one) for one in failed]
+        last = failures[0]
         cause = (
             _unbounded(form, failures)
             or _undefined(form, failures)
             or next(filter(None, (_not_smooth(form, f.iterate.trajectory) for f in failures)), None)
             or _lost(form, failures)
         )
-    return SolveError(cause, Extremal(iterate.trajectory, iterate.objective, error))
+    return SolveError(cause, Extremal(last.iterate.trajectory, last.iterate.objective, error))
+
+
+def _in_users_terms(failed: Failed) -> Failure:
+    iterate = failed.failure.iterate
+    return Failure(replace(iterate, trajectory=failed.start.chain.back(iterate.trajectory)))
 
 
 def _abnormal(form: StandardForm, failure: Abnormal) -> str:
@@ -71,28 +86,22 @@ def _abnormal(form: StandardForm, failure: Abnormal) -> str:
 
 def _not_smooth(form: StandardForm, trajectory: Trajectory) -> str | None:
     """The iterate meets a jump or a corner that depends on the states or the controls."""
-    e = form.equations
-    path = trajectory.path(_S, form.numbers)
-    varying = column([e.f, form.bolza.running, form.bolza.integrands, form.bolza.path])
+    e, path = form.equations, trajectory.path(_S, form.numbers)
     for gaps, cause, remedy in (
         (
             e.jumps,
-            "a condition in if(...) makes a formula jump",
-            "(1 + tanh((I - level)/width))/2 for if(I > level, 1, 0)",
+            "a condition in if(...) makes a formula jump, and the solver needs derivatives there",
+            "Smooth it, as in (1 + tanh((I - level)/width))/2 for if(I > level, 1, 0)",
         ),
         (
-            e.kinks if has_operation(varying, CORNERS) else [],  # else slacks have replaced them
-            "abs, min or max has a corner",
-            "sqrt(a^2 + 1e-6) for abs(a), where max(a, b) is (a + b + abs(a - b))/2",
+            e.kinks,
+            "abs, min or max has a corner, and the optimum was lost as that was made sharper",
+            "Ask for a looser tolerance, or hold the controls over periods with `every`",
         ),
     ):
         values = e.batch(column(gaps))(*path)[0][:, used(column(gaps), column([e.x, e.u]))]
-        met = (values[1:] * values[:-1] < 0).any(axis=1)
-        if met.any():
-            return (
-                f"No optimum was found: near t = {path[0][met.argmax()]:.4g}, {cause}, and the "
-                f"solver needs derivatives there. Smooth it, as in {remedy}."
-            )
+        if (met := (values[1:] * values[:-1] < 0).any(axis=1)).any():
+            return f"No optimum was found: near t = {path[0][met.argmax()]:.4g}, {cause}. {remedy}."
     return None
 
 
@@ -124,7 +133,8 @@ def _not_minimal(form: StandardForm, failure: MeshExhausted) -> str | None:
     )
 
 
-def _inaccurate(form: StandardForm, tol: float, failure: MeshExhausted, cut_short: bool) -> str:
+def _inaccurate(start: Start, failure: MeshExhausted, cut_short: bool) -> str:
+    form, tol = start.chain.form, start.tol
     found, breaks = failure.estimate, failure.iterate.mesh.breaks
     errors = {
         "the objective": (found.error, found.residual + found.gap),
@@ -137,10 +147,12 @@ def _inaccurate(form: StandardForm, tol: float, failure: MeshExhausted, cut_shor
     reached, local = errors[worst]
     miss = found.error if worst == "the objective" else local.max()
     if cut_short and _ROOM * reached < tol:  # no error stands in the way
+        shooting = start.method is not None and start.method.name == "shooting"
+        remedy = "Shooting needs that many on a stiff model: use collocation there, or else give"
         return (
             f"The limit on the work was reached on {len(local)} intervals, before the objective "
-            f"{form.bolza.sense * failure.iterate.objective:.8g} could be confirmed. Shooting "
-            "needs that many on a stiff model: use collocation there, or else give a [guess]."
+            f"{form.bolza.sense * failure.iterate.objective:.8g} could be confirmed. "
+            f"{remedy if shooting else 'Give'} a [guess]."
         )
     remedy = (
         f"Ask for a tolerance of {10 ** np.ceil(np.log10(_ROOM * reached)):g}"

@@ -7,25 +7,26 @@ have a multiplier are the ones in conflict. Relaxing one of them alone gives its
 from __future__ import annotations
 
 from collections.abc import Collection
-from contextlib import suppress
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import NamedTuple
 
 import numpy as np
 
 from ocp import progress
-from ocp.direct.attempt import breaks_of
-from ocp.direct.horizon import over_windows
+from ocp.direct.adapting.first import mesh_of
+from ocp.direct.adapting.loop import Round, Splitting, Task
 from ocp.direct.outcomes import Failure
-from ocp.direct.run import Run
+from ocp.direct.run import Method, Run
+from ocp.direct.search import Plan, Start
 from ocp.direct.starting import guess as guesses
-from ocp.direct.switching.survey import may_switch, resolve_states, stepped
-from ocp.direct.transcription.assembly import Iterate
-from ocp.direct.transcription.mesh import Mesh, graded
-from ocp.errors import SolveError
+from ocp.direct.switching.survey import may_switch, resolving_states, stepped
+from ocp.direct.transcription.mesh import graded
+from ocp.errors import Infeasible
 from ocp.numerics.batch import Array, Batch, column, used
 from ocp.optimality.conditions import at_end, integrals
 from ocp.optimality.sizes import sizes_of
 from ocp.rewriting.bolza import StandardForm
+from ocp.rewriting.chain import Chain
 from ocp.rewriting.elastic import Elastic
 from ocp.rewriting.trajectory import Extremal, Trajectory
 
@@ -61,21 +62,21 @@ def check_fixed_start(form: StandardForm) -> None:
         if not free and (abs(over) if c.equality else over) > _ROUNDING * max(
             abs(limit), _LEAST_LIMIT
         ):
-            raise SolveError(
+            raise Infeasible(
                 f"The problem is infeasible: '{c.name}' is broken at the start, t = "
                 f"{numbers.start:g}, by {abs(over):.4g}, and no control can change that. Its limit "
                 f"is {limit:.6g}, and must be moved at least to {limit + c.sign * over:.6g}."
             )
 
 
-def feasible_guess(form: StandardForm) -> Trajectory | None:
+def feasible_guess(chain: Chain) -> Plan[Trajectory | None]:
     """A trajectory that meets all constraints, or None if even the search for one fails.
 
-    Raises a `SolveError` that describes the conflict if the least violation is not 0.
+    Raises `Infeasible` that describes the conflict if the least violation is not 0.
     """
     progress.report("Looking for a policy that meets the constraints")
-    constraints = form.bolza.constraints
-    nearest = least_violation(form, {c.name for c in constraints})
+    constraints = chain.form.bolza.constraints
+    nearest = yield from least_violation(chain, {c.name for c in constraints})
     if nearest is None:
         return None
     trajectory, slack, blame = nearest
@@ -93,67 +94,81 @@ def feasible_guess(form: StandardForm) -> Trajectory | None:
     ]
     lines += ["Each limit below is for changing that one alone."] * (len(names) > 1)
     for name in names[:_MOST_EXPLAINED]:
-        alone = nearest if len(names) == 1 else least_violation(form, {name})
+        alone = nearest if len(names) == 1 else (yield from least_violation(chain, {name}))
         if alone is None:
-            shortfall = _shortfall(form, trajectory, name, False)
+            shortfall = _shortfall(chain, trajectory, name, False)
             lines.append(f"Relaxing '{name}' alone was not enough. {shortfall}")
         else:
-            lines.append(_shortfall(form, alone[0], name, True))
+            lines.append(_shortfall(chain, alone.trajectory, name, True))
     lines.append(
         "Relax a limit, or widen a control's range or the horizon. The search is local: if you "
         "know a policy that works, give it as a [guess]."
     )
-    raise SolveError("\n".join(lines), Extremal(trajectory, np.nan, np.nan))
+    raise Infeasible("\n".join(lines), Extremal(chain.back(trajectory), np.nan, np.nan))
+
+
+class Nearest(NamedTuple):
+    """The trajectory that misses the constraints least."""
+
+    trajectory: Trajectory
+    slack: float  # the sum of the relative misses
+    blamed: Array  # whether each constraint stands in its way
 
 
 def least_violation(
-    form: StandardForm, names: Collection[str], local: bool = False
-) -> tuple[Trajectory, float, Array] | None:
-    """The trajectory, its sum of relative slacks, and whether each constraint stands in its way.
+    chain: Chain, names: Collection[str], local: bool = False
+) -> Plan[Nearest | None]:
+    """In the terms of `chain.form`, with the constraints of these `names` allowed to be missed.
 
     A `local` search starts only from the first guess of the free values.
     """
-    shares = graded(_INTERVALS)
+    form, shares = chain.form, graded(_INTERVALS)
     sizes = sizes_of(form, guesses.simulated(form, shares))
     scale = np.concatenate([sizes.path, sizes.ends])
     elastic = Elastic(form, names, scale)
     relaxed = elastic.form
-    run = Run(relaxed, "collocation", _TOL)  # for either method: the answer is about the model
 
-    def optimise(mesh: Mesh, guess: Trajectory) -> tuple[Iterate, None]:
-        steps = stepped(mesh, may_switch(relaxed), _STEPS)
-        iterate = resolve_states(run, run.solve(steps, guess))[0]
-        with suppress(Failure):
-            for _ in range(_SHARPENINGS):
-                gaps = run.assess(iterate).gap
-                if gaps.sum() > _BLUNT:
-                    pieces = np.where(gaps > gaps.mean(), _SHARPER, 1)
-                    iterate = run.solve(iterate.mesh.split(pieces), iterate.trajectory)
-        return iterate, None
-
-    def search(inputs: Array | None = None, constant: bool = False) -> Iterate | None:
+    def start(inputs: Array | None = None, constant: bool = False) -> Start:
         guess = guesses.simulated(relaxed, shares, inputs=inputs, constant=constant)
-        with suppress(Failure):
-            return over_windows(run, breaks_of(relaxed, guess), guess, optimise)[0]
-        return None
+        name = "mid-range controls, to miss the constraints least"
+        # By collocation for either method, as the answer is about the model.
+        return Start(name, chain, guess, _TOL, Method(), _in_steps, effort=None, instead=relaxed)
 
-    best = search()
+    best = yield start()
     # The search is local, and a free value may have to cross a ridge; so both its ends are tried.
     for share in _NEAR_THE_ENDS if form.equations.free and not local else ():
         if best is not None and best.objective - 1 < NEGLIGIBLE:
             break
-        other = search(relaxed.numbers.inputs_at(share))
+        other = yield start(relaxed.numbers.inputs_at(share))
         if other is not None and (best is None or other.objective < best.objective):
             best = other
-    best = best or search(constant=True)
-    if best is None:
+    if (best := best or (yield start(constant=True))) is None:
         return None
-    blame = elastic.resistance(best.trajectory) * scale > _TO_BLAME
-    return elastic.back(best.trajectory), best.objective - 1, blame
+    blamed = elastic.resistance(best.solved.trajectory) * scale > _TO_BLAME
+    return Nearest(elastic.back(best.solved.trajectory), best.objective - 1, blamed)
 
 
-def _shortfall(form: StandardForm, trajectory: Trajectory, name: str, attainable: bool) -> str:
+class _Sharpening(Splitting):
+    """Shorter steps only bring the limit closer, so a failure leaves the last one standing."""
+
+    def recover(self, failure: Failure) -> None:
+        return None
+
+
+def _in_steps(run: Run, guess: Trajectory) -> Task:
+    """The objective has no control in it, so the controls are step functions."""
+
+    def pieces(solved: Round) -> Array:
+        gaps = solved.errors.gap
+        return np.where((gaps > gaps.mean()) & (gaps.sum() > _BLUNT), _SHARPER, 1)
+
+    rule = resolving_states(run, _Sharpening(pieces, _SHARPENINGS, rough=False).next)
+    return Task(rule, stepped(mesh_of(run, guess), may_switch(run.form), _STEPS), guess)
+
+
+def _shortfall(chain: Chain, trajectory: Trajectory, name: str, attainable: bool) -> str:
     """By how much and when a trajectory misses one constraint, and the limit that it would meet."""
+    form, trajectory = chain.original, chain.back(trajectory)
     bolza, e = form.bolza, form.equations
     path = trajectory.path(_DENSE, form.numbers)
     excess, limits = e.batch(bolza.path, column(c.limit for c in bolza.path_constraints))(*path)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ocp.direct.estimate import Estimate
+from ocp.direct.adapting.estimate import Estimate
 from ocp.direct.transcription.assembly import Iterate
 from ocp.rewriting.trajectory import Trajectory
 
@@ -49,3 +49,14 @@ class Abnormal(Failure):
 
     def __str__(self) -> str:
         return "the final conditions are only just within reach"
+
+
+class Refuted(Failure):
+    """In the formulas as typed, the objective or a constraint is out by this relative `error`."""
+
+    def __init__(self, iterate: Iterate, error: float) -> None:
+        super().__init__(iterate)
+        self.error = error
+
+    def __str__(self) -> str:
+        return f"a simulation of the policy differs by {self.error:.1e}"

@@ -1,142 +1,149 @@
-"""The direct solve: starts are tried in turn until one leads to an optimum."""
+"""The one way into the direct solver.
+
+    solve -> rewrite -> search over starts -> adapt the mesh -> settle -> nonlinear program
+             `Chain`    `search`              `adapting.loop`   `settling`   `back_ends`
+
+This module has the plan of the search: a first optimum; the optima of other valleys; any random
+starts; and last the `incumbent`, which no answer may be worse than.
+"""
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from ocp import progress
-from ocp.direct.attempt import sketched, solve_from
-from ocp.direct.diagnosis import diagnose
+from ocp.direct import run
+from ocp.direct.even_mesh import on_even_mesh
 from ocp.direct.feasibility import check_fixed_start
-from ocp.direct.outcomes import Abnormal, Failure, MeshExhausted
-from ocp.direct.run import MAX_WORK, Run, Work
+from ocp.direct.incumbent import approximate, no_worse_than_seen
+from ocp.direct.outcomes import Abnormal
+from ocp.direct.run import Method, Work
+from ocp.direct.search import Found, Plan, Search, Start
 from ocp.direct.starting import guess as guesses
-from ocp.direct.starting.basins import is_alike, other_basins
-from ocp.direct.starting.starts import INTERVALS, STARTS, Search
+from ocp.direct.starting.starts import INTERVALS, first_optimum
+from ocp.direct.starting.valleys import descended, other_valleys
+from ocp.direct.timing.orders import from_places, nearest_to_feasible, walk
+from ocp.direct.timing.screening import promising
 from ocp.direct.transcription.mesh import graded
-from ocp.errors import SolveError
-from ocp.optimality.sizes import sizes_of
+from ocp.errors import Infeasible, SolveError
+from ocp.model.events.switching import has_free_times
 from ocp.rewriting.bolza import StandardForm
-from ocp.rewriting.trajectory import Extremal, Trajectory
+from ocp.rewriting.trajectory import Extremal, Pool, Trajectory
 
-log = logging.getLogger("ocp")
-
-_NEAR = 0.1  # two starts that both end with less error say that the start is not the trouble
-_RIVAL_TOL = 1e-4  # enough to rank a second optimum and to name its value
-_SKETCHY = 0.02  # the objective of a sketch may be out by this much
-_FOR_A_WORSE_ONE = 0.05  # of the work: a worse optimum is only named
+_BUDGET = 3  # in units of `MAX_WORK`: one for a first optimum, and the rest for better ones
 _DISTINCT = 4  # optima are the same if their objectives are within this many tolerances
+_ROUGH_TOL = 1e-3
+_RANDOM_INPUTS = (0.05, 0.95)  # of their ranges
 
 
 def solve_direct(
     form: StandardForm,
-    method: str,
+    pools: tuple[Pool, ...],
+    method: Method,
     tol: float,
     guess: Trajectory | None = None,
     starts: int = 1,
     seed: int = 0,
+    strict: bool = True,
 ) -> list[Extremal]:
     """The distinct optima found, the best first; or a `SolveError` that says why there are none.
 
-    Without a guess, the other side of suppression and mitigation is tried where it may be better.
-    All `starts` but the first are random.
+    With a guess, only the optimum near it is sought. All `starts` but the first are random. Unless
+    the tolerance is `strict`, a policy that comes near it is given where none meets it.
     """
-    found, error = [], None
-    try:
-        found.append(first_optimum(form, method, tol, guess))
-    except SolveError as failure:
-        error = failure
-    if found and guess is None:
-        found += _rivals(form, method, tol, found[0])
-    if starts > 1:
-        found += _from_random_starts(form, method, tol, starts, seed)
-    if error is not None and not found:
-        raise error
-    return distinct_optima(form, found, tol)
-
-
-def first_optimum(
-    form: StandardForm, method: str, tol: float, guess: Trajectory | None = None
-) -> Extremal:
-    """The optimum from the first of `STARTS` that leads to one."""
     check_fixed_start(form)
-    search, work = Search(form, method, guess, _easier), Work()
-    for start in STARTS:
-        if (trajectory := start.guess(search)) is None:
-            continue
-        log.info("Start from %s", start.name)
-        try:
-            return solve_from(Run(form, method, tol, work, start.cautious), trajectory)
-        except Failure as failure:
-            log.info("  No optimum: %s", failure)
-            search.failures.append(failure)
-        near = [f for f in search.failures if isinstance(f, MeshExhausted)]
-        hopeless = work.spent or isinstance(search.failures[-1], Abnormal)
-        if hopeless or sum(failure.estimate.error < _NEAR for failure in near) > 1:
-            break
-    raise diagnose(form, tol, search.failures, work.spent)
+    work = Work((_BUDGET + starts - 1) * run.MAX_WORK, patient=strict)
+    search = Search(form, pools, method, tol, work)
+    if method.intervals is None:
+        found = search.follow(_plan(search, guess, starts, seed, strict))
+    else:
+        guess = guess or rough_optimum(form, pools, method, starts, seed)
+        found = [search.follow(on_even_mesh(search, guess))]
+    return [replace(one.extremal, iterations=work.iterations) for one in _distinct(found, tol)]
 
 
-def _easier(form: StandardForm, tol: float) -> Trajectory | None:
+def rough_optimum(
+    form: StandardForm, pools: tuple[Pool, ...], method: Method, starts: int = 1, seed: int = 0
+) -> Trajectory | None:
+    """The best optimum to a few digits, as a guess for a mesh that the user has chosen."""
+    adaptive = Method(ipopt=method.ipopt)
     with suppress(SolveError):
-        return first_optimum(form, "collocation", tol).trajectory
+        found = solve_direct(form, pools, adaptive, _ROUGH_TOL, None, starts, seed, strict=False)
+        return found[0].trajectory
     return None
 
 
-def _attempt(name: str, run: Run, guess: Trajectory) -> list[Extremal]:
-    log.info("Start from %s", name)
+def near_guess(
+    form: StandardForm, pools: tuple[Pool, ...], method: Method, tol: float, guess: Trajectory
+) -> tuple[Extremal | None, int]:
+    """The optimum that the guess leads to, with nothing else tried; and the iterations spent."""
+    search = Search(form, pools, method, tol, Work(run.MAX_WORK))
+    found = search.follow(descended(search, search.start("the given guess", guess, tol)))
+    iterations = search.work.iterations
+    return found and replace(found.extremal, iterations=iterations), iterations
+
+
+def _plan(
+    search: Search, guess: Trajectory | None, starts: int, seed: int, strict: bool
+) -> Plan[list[Found]]:
+    found, error = list[Found](), None
     try:
-        return [solve_from(run, guess)]
-    except Failure as failure:
-        log.info("  No optimum: %s", failure)
-        return []
+        found += yield from _first_optima(search, guess)
+    except SolveError as failure:
+        if any(isinstance(last.failure, Abnormal) for last in search.failures[-1:]):
+            raise  # no other start can help, and no error estimate holds
+        error = failure
+        found += [] if strict else approximate(search)
+    # From a guess only its own valley is searched, unless that came to nothing.
+    if (found and guess is None) or not (found or isinstance(error, Infeasible)):
+        found += yield from other_valleys(search, found)
+    found += yield from _from_random_starts(search, starts, seed)
+    if error is not None and not (found := found or ([] if strict else approximate(search))):
+        raise error
+    return (yield from no_worse_than_seen(search, found, guess, strict))
 
 
-def _from_random_starts(
-    form: StandardForm, method: str, tol: float, starts: int, seed: int
-) -> list[Extremal]:
-    random, found = np.random.default_rng(seed), []
-    for start in range(1, starts):
-        progress.report("Solving from several starts", start, starts)
-        scattered = guesses.scattered(form, graded(2 * INTERVALS), random)
+def _first_optima(search: Search, guess: Trajectory | None) -> Plan[list[Found]]:
+    form, tol = search.form, search.tol
+    if guess is None and has_free_times(form.equations):
+        return (yield from from_places(search, promising(form)))
+    inputs = form.numbers.inputs if guess is None else guess.inputs
+    chain = search.chain(inputs)
+    try:
+        first = yield from first_optimum(search, chain, tol, guess)
+    except SolveError:
+        # Other orders of the events may be feasible.
+        if chain.window is None or not chain.window.has_neighbours or search.spent:
+            raise
+        return [(yield from nearest_to_feasible(search, [inputs], tol))]
+    return [(yield from walk(search, first, [])) or first]
+
+
+def _from_random_starts(search: Search, starts: int, seed: int) -> Plan[list[Found]]:
+    random, numbers, found = np.random.default_rng(seed), search.form.numbers, []
+    for count in range(1, starts):
+        progress.report("Solving from several starts", count, starts)
+        inputs = numbers.inputs_at(random.uniform(*_RANDOM_INPUTS, len(numbers.inputs)))
+        chain = search.chain(inputs)
+        shares = graded(2 * INTERVALS)
+        guess = guesses.scattered(chain.form, shares, random, None if chain.window else inputs)
         with progress.listening(None):
-            found += _attempt(f"random controls ({start})", Run(form, method, tol), scattered)
-    return found
+            start = Start(f"random controls ({count})", chain, guess, search.tol)
+            found.append((yield from descended(search, start)))
+    return [one for one in found if one]
 
 
-def _rivals(form: StandardForm, method: str, tol: float, first: Extremal) -> list[Extremal]:
-    """The optima of other basins: roughly, unless they may be better."""
-    rivals = []
-    for name, guess in other_basins(form, first):
-        log.info("Rough solve from %s", name)
-        sketch = sketched(form, guess)
-        if sketch is None or is_alike(form, sketch.trajectory, first.trajectory):
-            continue
-        lead = (first.objective - sketch.objective) / sizes_of(form, first.trajectory).objective
-        run = Run(form, method, tol if lead > -_SKETCHY else max(tol, _RIVAL_TOL))
-        run.work.used = 0 if lead > -_SKETCHY else (1 - _FOR_A_WORSE_ONE) * MAX_WORK
-        rivals += (found := _attempt("that rough solve", run, sketch.trajectory))
-        if not found and lead > _SKETCHY:
-            sense = form.bolza.sense
-            raise SolveError(
-                f"A local optimum has the objective {sense * first.objective:.8g}, but {name} "
-                f"leads to about {sense * sketch.objective:.3g}, where the tolerance was not "
-                "reached. Ask for a looser one, or hold the controls over periods with `every`.",
-                Extremal(sketch.trajectory, sketch.objective, np.nan),
-            )
-    return rivals
-
-
-def distinct_optima(form: StandardForm, found: Iterable[Extremal], tol: float) -> list[Extremal]:
+def _distinct(found: list[Found], tol: float) -> list[Found]:
     """The best first, and each objective once."""
-    best, *rest = sorted(found, key=lambda extremal: extremal.objective)
-    optima, size = [best], sizes_of(form, best.trajectory).objective if rest else 0.0
-    for extremal in rest:
-        accuracy = max(tol, extremal.error, optima[-1].error)
-        if extremal.objective - optima[-1].objective > _DISTINCT * accuracy * size:
-            optima.append(extremal)
+    best, *rest = sorted(found, key=lambda one: one.objective)
+    optima = [best]
+    for other in rest:
+        accuracy = max(tol, other.error, optima[-1].error)
+        if other.objective - optima[-1].objective > _DISTINCT * accuracy * best.size:
+            optima.append(other)
+        elif other.error <= tol < optima[-1].error:
+            optima[-1] = other
     return optima

@@ -9,15 +9,20 @@ import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from ocp.errors import ModelError, ModelWarning
 from ocp.formulas.formula import FormulaError
 from ocp.model.reading.toml import key_positions
 from ocp.named import normal_name
 
-if TYPE_CHECKING:
-    from ocp.model.sbml.timetable import Timetable
+
+class Timetable(Protocol):
+    """The events of a file, whose order must stay clear whatever values are set."""
+
+    def check(self, parameters: Mapping[str, float], start: float, end: float) -> None:
+        """Raise a `ModelError` if two events that conflict happen at one time."""
+
 
 Place = tuple[str, ...]  # a table and the keys below it: ("dynamics", "S")
 

@@ -14,6 +14,7 @@ from ocp.numerics.batch import Array
 from ocp.numerics.curve import flat
 from ocp.optimality.hamiltonian import hamiltonian_of
 from ocp.optimality.sizes import sizes_of
+from ocp.optimality.undetermined import undetermined
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.trajectory import Trajectory
 
@@ -39,7 +40,7 @@ _RIPPLE, _LEAST_RIPPLE = 0.05, 1e-2
 
 @dataclass(frozen=True)
 class Arc:
-    """`kind` is "lower", "upper", "interior", "singular" or "boundary"."""
+    """`kind` is "lower", "upper", "interior", "singular", "boundary" or "undetermined"."""
 
     kind: str
     start: float
@@ -169,7 +170,7 @@ def control_arcs(form: StandardForm, trajectory: Trajectory, tol: float) -> Name
         near = np.abs(law - u) < _NEAR_THE_LAW * np.abs(u).max(axis=0)
         u = np.where(near & np.isfinite(pressure) & ~binding.any(axis=1, keepdims=True), law, u)
     families = np.array([split_name(name)[0] for name in form.equations.controls])
-    arcs = {}
+    arcs, idle = {}, np.repeat(undetermined(form, trajectory, tol), len(middles), axis=0)
     for i, name in enumerate(form.equations.controls):
         # A held control cannot keep a state on its limit.
         bound = binding[:, bolza.path_controls[:, i] | (bolza.on_states & ~numbers.held[i])].any(
@@ -190,10 +191,20 @@ def control_arcs(form: StandardForm, trajectory: Trajectory, tol: float) -> Name
         brief = breaks[-1] - edges[first] < _BRIEF * np.ptp(breaks)
         if kinds[first - 1] == "interior" and brief and (pressure[first:, i] < np.sqrt(tol)).all():
             kinds[first:] = "interior"
+        kinds = _with_undetermined(kinds, idle[:, i])
         arcs[name] = tuple(
             Arc(str(kinds[a]), float(edges[a]), float(edges[b])) for a, b in runs(kinds)
         )
     return Named(arcs)
+
+
+def _with_undetermined(kinds: Array, idle: Array) -> Array:
+    """A stretch on which a control does not matter is no arc, unless it rests on one bound."""
+    kinds = kinds.astype(object)
+    for first, last in runs(idle):
+        if idle[first] and set(kinds[first:last]) not in ({"lower"}, {"upper"}):
+            kinds[first:last] = "undetermined"
+    return kinds
 
 
 def _merge_slivers(kinds: Array, edges: Array, tol: float) -> None:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ocp import progress
-from ocp.errors import ModelError, SolveError, check_count
+from ocp.errors import Infeasible, ModelError, SolveError, check_count
 from ocp.formatting import listed
 from ocp.formulas.composing import compose
 from ocp.formulas.formula import Formula
@@ -194,7 +194,7 @@ class _Totals:
         try:
             return solve(problem, self.method, self.tol, guess)
         except SolveError as error:
-            if self.tol >= _LOOSE or error.last is None or "is infeasible" in str(error):
+            if self.tol >= _LOOSE or error.last is None or isinstance(error, Infeasible):
                 raise
         return solve(problem, self.method, _LOOSE, guess)
 

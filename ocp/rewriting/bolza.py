@@ -127,6 +127,11 @@ class Bolza:
         return np.asarray(pairs[(self.path_controls[pairs].sum(axis=2) == 1).all(axis=1)])
 
     @cached_property
+    def control_corners(self) -> NDArray[np.int64]:
+        """The other pairs. Staying on such a corner fixes a control, as a bound does."""
+        return np.asarray(self.corner_pairs[~np.isin(self.corner_pairs[:, 0], self.state_corners)])
+
+    @cached_property
     def holds_states(self) -> NDArray[np.bool_]:
         """Whether each path constraint, where it binds, fixes the states and not a control."""
         return self.on_states | np.isin(np.arange(len(self.on_states)), self.state_corners[:, 0])

@@ -1,15 +1,23 @@
-"""The rewrites that a solve adds to the standard form, and the way back through all of them."""
+"""The one list of the rewrites that a solve adds to the standard form.
+
+They are applied in order, and undone in reverse. To add one, give it the four members of `Rewrite`
+and list it in `REWRITES`.
+"""
 
 from __future__ import annotations
 
-from typing import Protocol
+from typing import Any, Protocol
 
 from ocp.rewriting.bolza import StandardForm
-from ocp.rewriting.corners import Corners, convex_corners
-from ocp.rewriting.delays.ties import tied, with_delayed
+from ocp.rewriting.corners import Corners
+from ocp.rewriting.delays.shifts import Shifts
+from ocp.rewriting.delays.ties import DelayedValues
 from ocp.rewriting.logarithms import Logarithms
-from ocp.rewriting.offsets import Offsets, offsets_of
-from ocp.rewriting.roots import with_safe_roots
+from ocp.rewriting.offsets import Offsets
+from ocp.rewriting.options import Options
+from ocp.rewriting.roots import SafeRoots
+from ocp.rewriting.rounding import Rounding
+from ocp.rewriting.timing.window import Window
 from ocp.rewriting.trajectory import Pool, Trajectory
 
 
@@ -18,6 +26,12 @@ class Rewrite(Protocol):
 
     form: StandardForm
 
+    def __init__(self, original: StandardForm, options: Options) -> None: ...
+
+    @staticmethod
+    def applies(form: StandardForm, options: Options) -> bool:
+        """Whether there is anything to rewrite."""
+
     def forward(self, trajectory: Trajectory) -> Trajectory:
         """From the terms of the form before this rewrite to those of `form`."""
 
@@ -25,31 +39,42 @@ class Rewrite(Protocol):
         """The inverse. It carries the costates and the multipliers too."""
 
 
+REWRITES: tuple[type[Rewrite], ...] = (
+    Rounding,
+    Shifts,
+    Window,
+    DelayedValues,
+    SafeRoots,
+    Corners,
+    Offsets,
+    Logarithms,
+)
+
+
 class Chain:
-    """Each rewrite that applies, in turn. `pools` are to be logarithmic."""
+    """Each rewrite that applies to `original`, in turn. The other arguments are its `Options`."""
 
-    def __init__(self, form: StandardForm, pools: tuple[Pool, ...], slacks: bool = True) -> None:
-        self.original = form
-        self.form, self.steps = with_safe_roots(form), list[Rewrite]()
-        if slacks and convex_corners(self.form):
-            self._add(Corners(self.form))
-        if (offsets := offsets_of(form, pools)).any():
-            self._add(Offsets(self.form, offsets))
-        if pools:
-            self._add(Logarithms(self.form, pools))
+    def __init__(self, original: StandardForm, pools: tuple[Pool, ...], **options: Any) -> None:
+        self.original, self.form, self.steps = original, original, list[Rewrite]()
+        self.options = Options(pools, **options)
+        for rewrite in REWRITES:
+            if rewrite.applies(self.form, self.options):
+                self.steps.append(rewrite(self.form, self.options))
+                self.form = self.steps[-1].form
 
-    def _add(self, step: Rewrite) -> None:
-        self.form = step.form
-        self.steps.append(step)
+    @property
+    def window(self) -> Window | None:
+        """The order of the events that this chain holds fixed, if any are free."""
+        return next((step for step in self.steps if isinstance(step, Window)), None)
 
     def forward(self, trajectory: Trajectory) -> Trajectory:
         """From the user's terms to the solver's."""
         for step in self.steps:
             trajectory = step.forward(trajectory)
-        return with_delayed(self.form, trajectory)
+        return trajectory
 
     def back(self, trajectory: Trajectory) -> Trajectory:
         """From the solver's terms to the user's."""
         for step in reversed(self.steps):
             trajectory = step.back(trajectory)
-        return tied(self.original, trajectory)
+        return trajectory

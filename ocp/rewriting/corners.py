@@ -28,6 +28,7 @@ from ocp.rewriting.editing import (
     with_input_ranges,
     with_open_controls,
 )
+from ocp.rewriting.options import Options
 from ocp.rewriting.siphons import trial_points
 from ocp.rewriting.trajectory import Multipliers, Trajectory
 
@@ -46,7 +47,11 @@ class _Corner(NamedTuple):
 class Corners:
     """The rewrite of `original` for its `convex_corners`."""
 
-    def __init__(self, original: StandardForm) -> None:
+    @staticmethod
+    def applies(form: StandardForm, options: Options) -> bool:
+        return options.slacks and bool(convex_corners(form))
+
+    def __init__(self, original: StandardForm, options: Options | None = None) -> None:
         self.original, old = original, original.bolza
         bolza, numbers = _rewritten(old, convex_corners(original)), original.numbers
         self._controls = len(bolza.equations.controls) - len(old.equations.controls)

@@ -46,6 +46,20 @@ def with_goals(bolza: Bolza, edit: Callable[[ca.SX], ca.SX]) -> Bolza:
     )
 
 
+def varying(bolza: Bolza) -> ca.SX:
+    """One column of all that varies in time: the rates, the integrands and the path constraints."""
+    return column([bolza.equations.f, bolza.running, bolza.integrands, bolza.path])
+
+
+def with_varying(bolza: Bolza, edited: ca.SX) -> Bolza:
+    """The form with an edited copy of that column."""
+    sizes = [len(bolza.equations.states), 1, bolza.q.numel(), len(bolza.path_constraints)]
+    f, running, integrands, path = ca.vertsplit(edited, np.cumsum([0, *sizes]).tolist())
+    paths = tuple(replace(c, excess=path[i]) for i, c in enumerate(bolza.path_constraints))
+    bolza = with_equations(bolza, f=f)
+    return replace(bolza, running=running, integrands=integrands, path_constraints=paths)
+
+
 def substituted(bolza: Bolza, symbols: ca.SX, values: ca.SX) -> Bolza:
     """The form with `values` for `symbols` in its dynamics, its definitions and its goals."""
     e = bolza.equations

@@ -22,6 +22,7 @@ from ocp.rewriting.bolza import Bolza, StandardForm
 from ocp.rewriting.delays.pools import with_delayed_pools
 from ocp.rewriting.delays.ties import delayed_columns, with_delayed
 from ocp.rewriting.editing import substituted, with_equations, with_open_controls
+from ocp.rewriting.options import Options
 from ocp.rewriting.trajectory import Pool, Trajectory
 
 # Rates are evaluated at no less than this total: they are linear in it long before, and their
@@ -33,11 +34,15 @@ _NODES, _E_FOLDS = chebyshev(9), 1.5
 
 
 class Logarithms:
-    """The rewrite of `original` for each of `pools`."""
+    """The rewrite of `original` for each of the pools."""
 
-    def __init__(self, original: StandardForm, pools: tuple[Pool, ...]) -> None:
-        self.original, self.pools = original, pools
-        bolza = _rewritten(original.bolza, pools)
+    @staticmethod
+    def applies(form: StandardForm, options: Options) -> bool:
+        return bool(options.pools)
+
+    def __init__(self, original: StandardForm, options: Options) -> None:
+        self.original, self.pools = original, options.pools
+        bolza = _rewritten(original.bolza, self.pools)
         initial = call(bolza.equations.constants, original.numbers.inputs)[0]
         more = len(bolza.equations.delays) - len(original.equations.delays)
         delayed = tuple(range(len(bolza.equations.controls))[delayed_columns(bolza)])

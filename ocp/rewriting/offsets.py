@@ -16,6 +16,7 @@ from ocp.numerics.batch import Array, cleaned, column, merged
 from ocp.numerics.cache import built_once
 from ocp.rewriting.bolza import Bolza, StandardForm
 from ocp.rewriting.editing import substituted, with_equations
+from ocp.rewriting.options import Options
 from ocp.rewriting.siphons import Siphon
 from ocp.rewriting.trajectory import Pool, Trajectory
 
@@ -48,10 +49,14 @@ def offsets_of(form: StandardForm, pools: tuple[Pool, ...]) -> Array:
 
 
 class Offsets:
-    """The rewrite of `original` in its states plus `offsets`."""
+    """The rewrite of `original` in its states plus their offsets."""
 
-    def __init__(self, original: StandardForm, offsets: Array) -> None:
-        self._offsets = offsets
+    @staticmethod
+    def applies(form: StandardForm, options: Options) -> bool:
+        return bool(offsets_of(form, options.pools).any())
+
+    def __init__(self, original: StandardForm, options: Options) -> None:
+        self._offsets = offsets = offsets_of(original, options.pools)
         numbers = replace(original.numbers, initial=original.numbers.initial + offsets)
         bolza = _shifted(original.bolza, tuple(offsets.tolist()))
         self.form = replace(original, bolza=bolza, numbers=numbers)

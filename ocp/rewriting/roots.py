@@ -15,12 +15,33 @@ from ocp.numerics.batch import Array, column, used
 from ocp.numerics.cache import built_once
 from ocp.numerics.graph import has_operation, rebuilt
 from ocp.rewriting.bolza import Bolza, StandardForm
-from ocp.rewriting.editing import with_equations
+from ocp.rewriting.editing import varying, with_varying
+from ocp.rewriting.options import Options
 from ocp.rewriting.siphons import trial_points
+from ocp.rewriting.trajectory import Trajectory
 
 _ROUNDING = 1e-9  # of its size: a base further below 0 has really left its domain
 _POWERS = (ca.OP_POW, ca.OP_CONSTPOW, ca.OP_SQRT)
 _LAYER = 1e-3  # of the horizon: how long the state under a root counts as just leaving 0
+
+
+class SafeRoots:
+    """`with_safe_roots` as a rewrite."""
+
+    @staticmethod
+    def applies(form: StandardForm, options: Options) -> bool:
+        return with_safe_roots(form) is not form
+
+    def __init__(self, original: StandardForm, options: Options) -> None:
+        self.form = with_safe_roots(original)
+
+    def forward(self, trajectory: Trajectory) -> Trajectory:
+        """The same trajectory."""
+        return trajectory
+
+    def back(self, trajectory: Trajectory) -> Trajectory:
+        """The same trajectory."""
+        return trajectory
 
 
 @built_once
@@ -52,10 +73,6 @@ def costate_weights(form: StandardForm, t: Array) -> Array:
     return np.minimum((t - form.numbers.start) / (_LAYER * (t.max() - form.numbers.start)), 1.0)
 
 
-def _varying(bolza: Bolza) -> ca.SX:
-    return column([bolza.equations.f, bolza.running, bolza.integrands, bolza.path])
-
-
 def _parts(code: int, operands: list[ca.SX], x: ca.SX) -> tuple[ca.SX, ca.SX] | None:
     if code not in _POWERS or not used(operands[0], x).any():
         return None
@@ -71,8 +88,8 @@ def _powers(bolza: Bolza) -> list[tuple[ca.SX, ca.SX]]:
         if parts := _parts(code, operands, bolza.equations.x):
             found.append(parts)
 
-    if not bolza.singular_start and has_operation(_varying(bolza), _POWERS):
-        rebuilt(_varying(bolza), note)
+    if not bolza.singular_start and has_operation(varying(bolza), _POWERS):
+        rebuilt(varying(bolza), note)
     return found
 
 
@@ -86,15 +103,4 @@ def _guarded(bolza: Bolza, bands: tuple[float, ...]) -> Bolza:
         empty = ca.logic_and(parts[0] <= 0, parts[0] > -band)
         return (1 - empty) * (parts[0] + empty) ** parts[1]
 
-    sizes = np.cumsum([0, len(e.states), 1, bolza.q.numel(), len(bolza.path_constraints)])
-    f, running, integrands, path = ca.vertsplit(rebuilt(_varying(bolza), guard), sizes.tolist())
-    return replace(
-        with_equations(bolza, f=f),
-        running=running,
-        integrands=integrands,
-        path_constraints=tuple(
-            replace(constraint, excess=path[i])
-            for i, constraint in enumerate(bolza.path_constraints)
-        ),
-        singular_start=True,
-    )
+    return replace(with_varying(bolza, rebuilt(varying(bolza), guard)), singular_start=True)

@@ -25,6 +25,9 @@ _SHARES = np.array([[0.07], [0.31], [0.59], [0.93]])  # of the horizon and of th
 _EMPTY = 1e-100  # not 0, at which S*I/N and the slope of a root are undefined
 # An inflow this far below a state's turnover, as of imported cases, still leaves a deep trough.
 _TRICKLE = 1e-5
+# Turnovers in a horizon. A trial point may lie far from any path, where an exponential is vast;
+# beside that, any inflow or outflow would pass for a trickle.
+_FASTEST = 1e4
 _HISTORY_SAMPLES = 101
 _ROUNDING = 1e-3  # of its peak: a rough run may take an empty state this far below 0
 
@@ -63,7 +66,8 @@ def siphons(form: StandardForm) -> tuple[Siphon, ...]:
     dependence, each = _dependence(form), np.arange(count)
     colours = dependence.colours(each)
     trials = rates(colours == np.arange(colours.max() + 2)[:, None])  # the last empties nothing
-    turnover = np.abs(cleaned(trials[-1])).max(axis=0)
+    believable = _FASTEST * x.max(axis=0) / (numbers.end - numbers.start)
+    turnover = np.minimum(np.abs(cleaned(trials[-1])).max(axis=0), believable)
     single = unfed(trials)[colours, each] & (turnover > 0)
     found: list[Siphon] = [(i,) for i in np.flatnonzero(single).tolist()]
     # Each of the others lies within one strongly connected component.

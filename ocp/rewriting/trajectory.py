@@ -192,6 +192,7 @@ class Extremal:
     objective: float
     error: float
     iterations: int = 0
+    approximate: bool = False  # whether it is feasible and near the tolerance, but misses that
 
 
 def peaks_of(curve: Curve) -> Array:

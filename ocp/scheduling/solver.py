@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.direct.transcription.mesh import has_free_end
-from ocp.errors import SolveError
+from ocp.direct.run import Method
+from ocp.errors import Infeasible, SolveError
 from ocp.formatting import listed
 from ocp.model.equations import END
-from ocp.model.events.switching import period_starts
+from ocp.model.events.switching import has_free_end, period_starts
 from ocp.model.numbers import within
 from ocp.model.problem import Problem
 from ocp.numerics.batch import Array, merged
@@ -34,14 +34,14 @@ from ocp.scheduling.subproblems import (
     with_schedule,
 )
 from ocp.scheduling.tree import THINNED_TREE, best_leaves
+from ocp.solution.following import simulate_policy
 from ocp.solution.schedules import Search
-from ocp.solution.simulation import simulate_policy
 from ocp.solution.solution import Solution
 
 log = logging.getLogger("ocp")
 
 # The solver that knows no levels: (form, method, tol, guess, starts) -> the optimum.
-Solver = Callable[[StandardForm, str, float, Solution | None, int], Solution]
+Solver = Callable[[StandardForm, Method, float, Solution | None, int], Solution]
 Polish = Callable[[StandardForm, Solution], Solution]  # the same, to the user's tolerance
 
 SLACK = 1e-7  # by which a simulated schedule may miss a limit, or the best objective
@@ -54,13 +54,18 @@ _WHEN_RELAXED = "With each control free between its levels:"
 
 
 def solve_with_levels(
-    form: StandardForm, solve: Solver, method: str, tol: float, guess: Solution | None, starts: int
+    form: StandardForm,
+    solve: Solver,
+    method: Method,
+    tol: float,
+    guess: Solution | None,
+    starts: int,
 ) -> Solution:
     """The best schedule found, with its `search`; or a `SolveError` that says what was tried."""
     relaxed_form, relaxed, failure = standard_form(relaxation(form.source)), None, None
 
     def polish(form: StandardForm, guess: Solution) -> Solution:
-        return solve(form, method, tol, guess, 1)
+        return solve(form, method, float(tol), guess, 1)  # a schedule is never approximate
 
     log.info("Solve with each control free between its levels")
     try:
@@ -116,7 +121,7 @@ def _middle(form: StandardForm, failure: SolveError | None) -> Trajectory:
 
 def _reach(form: StandardForm, reference: Trajectory) -> float:
     start, end = reference.breaks[[0, -1]]
-    return float(start + _ENDS[-1] * (end - start) if has_free_end(form) else end)
+    return float(start + _ENDS[-1] * (end - start) if has_free_end(form.equations) else end)
 
 
 def _by_simulation(
@@ -159,7 +164,7 @@ def _by_solving(
     """Where each schedule leaves a problem to solve."""
     choices, form = contest.choices, contest.choices.form
     contest.enter_all(candidates, relaxed)
-    if choices.schedules <= _FEW and not has_free_end(form):
+    if choices.schedules <= _FEW and not has_free_end(form.equations):
         every = itertools.product(*map(range, choices.counts))
         contest.enter_all(np.array(list(every), dtype=RANK), relaxed)
         extent = "enumerated"
@@ -219,14 +224,15 @@ def _no_schedule(
         if proven and choices.schedules < 1e300
         else "No schedule was found that meets the constraints, though one may exist."
     )
+    kind = Infeasible if proven or isinstance(failure, Infeasible) else SolveError
     if failure is not None:
-        return SolveError(f"{head} {_WHEN_RELAXED} {failure}")
+        return kind(f"{head} {_WHEN_RELAXED} {failure}")
     form, cause = choices.form, ""
     with suppress(SolveError):
         path = simulated(choices, rounded, reference, ROUGH_TOL)
         if broken := broken_constraints(form, path, SLACK):
             cause = f", but rounding them breaks {listed(broken)}"
-    return SolveError(
+    return kind(
         f"{head} Controls between the levels can meet them{cause}. "
         "Add a level, shorten the periods, or ease a constraint."
     )

@@ -8,28 +8,21 @@ import casadi as ca
 import numpy as np
 
 from ocp import progress
-from ocp.direct.attempt import solve_from
-from ocp.direct.outcomes import Failure
-from ocp.direct.run import Run
-from ocp.direct.timing.search import near_guess
-from ocp.direct.transcription.mesh import has_free_end
-from ocp.model.events.switching import has_free_times
+from ocp.direct.run import Method
+from ocp.direct.solver import near_guess
+from ocp.model.events.switching import has_free_end
 from ocp.model.goals import Inequality
 from ocp.numerics.batch import Array, column, used
 from ocp.numerics.cache import built_once
 from ocp.optimality.conditions import broken_constraints
 from ocp.optimality.sizes import sizes_of
 from ocp.rewriting.bolza import Bolza, StandardForm
-from ocp.rewriting.chain import Chain
-from ocp.rewriting.trajectory import Extremal, Trajectory
+from ocp.rewriting.trajectory import Trajectory
 from ocp.scheduling.choices import Choices
 
 ROUGH_TOL = 1e-3  # enough to rank schedules; those that come closer are solved again
 _SAFETY = 3.0  # on an estimated error
 _SET_UP = 10  # what a solve costs beyond its iterations, counted in those
-_LOST = 200  # about the iterations that a vain search for free times takes
-
-Attempt = tuple[Extremal | None, int]  # the optimum, if one was found, and the iterations
 
 
 def other_controls(form: StandardForm) -> tuple[int, ...]:
@@ -56,7 +49,7 @@ def with_schedule(choices: Choices, schedule: Array) -> StandardForm:
     the caller checks them.
     """
     form = choices.form
-    if not has_free_end(form):
+    if not has_free_end(form.equations):
         bolza = _unsettled(form.bolza, other_controls(form), only_levels(form))
         form = replace(form, bolza=bolza)
     return choices.narrowed(form, schedule, schedule)
@@ -101,7 +94,7 @@ class Optimum:
 class Subproblems:
     """Solves each from one guess. `work` counts iterations times intervals times states."""
 
-    def __init__(self, choices: Choices, reference: Trajectory, method: str) -> None:
+    def __init__(self, choices: Choices, reference: Trajectory, method: Method) -> None:
         self.choices, self.method, self.pools = choices, method, reference.pools
         self.size, self.work = sizes_of(choices.form, reference).objective, 0.0
 
@@ -120,23 +113,9 @@ class Subproblems:
 
     def _optimum(self, form: StandardForm, guess: Trajectory, tol: float) -> Optimum | None:
         with progress.listening(None):
-            solve = self._with_free_times if has_free_times(form.equations) else self._one_attempt
-            found, iterations = solve(form, guess, tol)
+            found, iterations = near_guess(form, self.pools, self.method, tol, guess)
         self.work += (iterations + _SET_UP) * len(guess.solver_breaks) * len(form.equations.states)
         if found is None:
             return None
         objective = found.objective / self.size
         return Optimum(found.trajectory, objective, found.error * max(abs(objective), 1.0))
-
-    def _one_attempt(self, form: StandardForm, guess: Trajectory, tol: float) -> Attempt:
-        chain = Chain(form, self.pools)
-        run = Run(chain.form, self.method, tol)
-        try:
-            found = solve_from(run, chain.forward(guess))
-        except Failure:
-            return None, run.work.iterations
-        return replace(found, trajectory=chain.back(found.trajectory)), run.work.iterations
-
-    def _with_free_times(self, form: StandardForm, guess: Trajectory, tol: float) -> Attempt:
-        found = near_guess(form, self.pools, self.method, tol, guess)
-        return found, _LOST if found is None else found.iterations

@@ -12,7 +12,9 @@ from ocp.numerics.batch import Array, column, used
 from ocp.numerics.bisection import bisect
 from ocp.optimality.conditions import at_end
 from ocp.optimality.sizes import sizes_of
+from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.goals.peaks import with_true_peaks
+from ocp.rewriting.trajectory import Trajectory
 from ocp.solution.evaluation import path_at
 from ocp.solution.solution import Solution
 
@@ -31,7 +33,12 @@ def state_jump(solution: Solution) -> str | None:
 
     Direct and indirect methods would then agree on the same wrong answer.
     """
-    form, trajectory, equations = solution.form, solution.trajectory, solution.form.equations
+    return jump_along(solution.form, solution.trajectory)
+
+
+def jump_along(form: StandardForm, trajectory: Trajectory) -> str | None:
+    """The message for a trajectory that crosses such a jump. A continuous `if` has none."""
+    equations = form.equations
     if not equations.jumps:
         return None
     gaps = column(equations.jumps)

@@ -29,7 +29,33 @@ def notes_on(
 ) -> tuple[str, ...]:
     """The notes on a simulation, or on an optimum with its `arcs`."""
     with np.errstate(all="ignore"):  # a failed solve may hold anything
-        return (*_troughs(form, trajectory), *(_chattering(form, trajectory, arcs) if arcs else ()))
+        on_arcs = (*_undetermined(arcs), *_chattering(form, trajectory, arcs)) if arcs else ()
+        return (*_troughs(form, trajectory), *on_arcs)
+
+
+def status_notes(status: str, error: float | None, added_rows: int) -> Iterator[str]:
+    """What "approximate" means, and that a policy obeys more than the model states."""
+    if status == "approximate":
+        yield (
+            f"The tolerance was not met. The objective has a relative error of about {error:.0e}, "
+            "and the controls are less certain than that."
+        )
+    if added_rows:
+        yield (
+            f"The program had {added_rows} added constraint{'s' * (added_rows > 1)}, which the "
+            "model lacks. The policy is the best on its mesh that obeys them too, and its error is "
+            "that of the dynamics alone."
+        )
+
+
+def _undetermined(arcs: Mapping[str, tuple[Arc, ...]]) -> Iterator[str]:
+    free = [(n, arc) for n, own in arcs.items() for arc in own if arc.kind == "undetermined"]
+    if free:
+        where = (f"{name} from t = {arc.start:.4g} to {arc.end:.4g}" for name, arc in free)
+        yield (
+            f"The control is undetermined here: {first_few(where, 4)}. Any value gives the same "
+            "objective to within the tolerance, so the one shown is no advice."
+        )
 
 
 def search_notes(form: StandardForm, simulations: int) -> Iterator[str]:
@@ -74,8 +100,8 @@ def _chattering(
 ) -> Iterator[str]:
     """Each linear control that holds a binding constraint through other states."""
     linear = hamiltonian_of(form.bolza).linear & form.numbers.movable & ~form.numbers.held
-    binding = np.abs(trajectory.duals[1].masses).sum(axis=0) > 0
-    if not (linear.any() and binding.any()):
+    masses = np.abs(trajectory.duals[1].masses)[1:].sum(axis=0)  # a state may start on its limit
+    if not (linear.any() and (binding := masses > 0).any()):
         return
     sizes, path = sizes_of(form, trajectory), trajectory.path(_SAMPLES, form.numbers)
     order = orders(form, path, sizes.states, sizes.controls)[0]

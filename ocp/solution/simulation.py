@@ -5,12 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from ocp.solution.following import follow, sample_policy, simulate_policy
+from ocp.solution.following import follow
 from ocp.solution.horizons import follow_for_ever
 from ocp.solution.solution import Solution, check_tolerance
 from ocp.solution.storage import Model, as_problem
-
-__all__ = ["sample_policy", "simulate", "simulate_policy"]
 
 
 def simulate(

@@ -34,7 +34,14 @@ from ocp.rewriting.trajectory import Trajectory
 from ocp.solution.evaluation import evaluate, path_at
 from ocp.solution.goal_values import reached_limits
 from ocp.solution.negatives import negative_note_on
-from ocp.solution.notes import SEARCH, endless_notes, notes_on, rule_notes, search_notes
+from ocp.solution.notes import (
+    SEARCH,
+    endless_notes,
+    notes_on,
+    rule_notes,
+    search_notes,
+    status_notes,
+)
 from ocp.solution.occurrences import Occurrences, occurrence_table, occurrences_along
 from ocp.solution.restated import restated_arcs, restated_constraints, steepest_rates
 from ocp.solution.samples import MOST_ROWS, SHOWN_TIMES, Samples, course_blocks
@@ -49,11 +56,19 @@ from ocp.solution.schedules import (
 from ocp.solution.timetable import Timetable, period_breaks, periods_between, timetable_of
 from ocp.solution.triggered.filippov import averaged
 
+SOLVED = ("optimal", "approximate")  # the statuses of an answer
 TOLERANCES = (1e-11, 1e-1)
 _ROUNDING = 1e-14  # of a sum over a mesh, which no error estimate counts
 _JUST_BEFORE = 1e-9  # of the horizon
 _MOST_ARCS = 8  # that are shown of one control
 _MOST_FREE = 3  # values that are shown of another optimum
+
+
+class DefaultTolerance(float):
+    """A tolerance that the user did not set. Only such a one may be missed, if that is said."""
+
+
+DEFAULT_TOL = DefaultTolerance(1e-6)
 
 
 def check_tolerance(tol: Any) -> None:
@@ -80,13 +95,15 @@ class Solution(Result, ByName):
 
     Attributes:
         problem: The problem that was solved or simulated.
-        status: "optimal", "simulated", or "failed" for the last iterate in a `SolveError`.
+        status: "optimal"; "approximate" if it misses the tolerance, by `error`; "simulated"; or
+            "failed" for the last iterate in a `SolveError`.
         method: That of `solve`; "search", for rules and thresholds; or "simulation".
         tol: The tolerance that it meets.
         error: The estimated relative error of `objective`; None in a simulation.
         iterations: How many the solver took.
         others: The worse local optima that were found.
         began: What an indirect method started from: "cold", "guess", "sweep" or "direct".
+        added_rows: How many constraints were added through `transcribe`.
         search: If controls have levels, how far the search of the schedules went; else None.
 
     Examples:
@@ -110,6 +127,7 @@ class Solution(Result, ByName):
     search: Search | None = None  # how the schedule was found, if controls have levels
     # The optimum in the controls that the solver had, if those were not the model's own.
     restated: Solution | None = field(default=None, kw_only=True)
+    added_rows: int = field(default=0, kw_only=True)
 
     _indexed = True
 
@@ -237,7 +255,7 @@ class Solution(Result, ByName):
 
     @cached_property
     def arcs(self) -> Named[tuple[Arc, ...]]:
-        """Each control's arcs: lower, upper, interior, singular or boundary."""
+        """Each control's arcs: lower, upper, interior, singular, boundary or undetermined."""
         if self.restated and (rewrite := restatement(self.problem)):
             return restated_arcs(rewrite, self.restated.arcs, self.trajectory, self.tol)
         arcs = control_arcs(self.form, self.trajectory, self.tol)
@@ -247,12 +265,14 @@ class Solution(Result, ByName):
     def notes(self) -> tuple[str, ...]:
         """What the numbers do not say: a negative compartment, a trough, or chattering."""
         own_duals = self.trajectory.costates is not None and not self.restated
-        arcs = self.arcs if self.status == "optimal" and own_duals else Named()
+        arcs = self.arcs if self.status in SOLVED and own_duals else Named()
         on_rules = [*rule_notes(self.form, self.trajectory)]
         on_rules += search_notes(self.form, self.iterations) if self.method == SEARCH else ()
         on_levels = level_notes(self.form, self.trajectory, self.search)
+        on_status = status_notes(self.status, self.error, self.added_rows)
         negative = filter(None, [negative_note_on(self)])
         return (
+            *on_status,
             *negative,
             *notes_on(self.form, self.trajectory, arcs),
             *on_levels,
@@ -389,6 +409,7 @@ class Solution(Result, ByName):
         data = self._fields("status", "method", "error", "iterations", "began")
         data |= {"tol": float(self.tol), "objective": self.reported}
         data |= self._fields("search") if self.search else {}
+        data |= self._fields("added_rows") if self.added_rows else {}
         record: dict[str, Any] = jsonable(data | trajectory_record(self.problem, self.trajectory))
         if self.restated and (rewrite := restatement(self.problem)):
             record["steepest"] = steepest_rates(rewrite, self.restated)
@@ -447,7 +468,7 @@ class Solution(Result, ByName):
             shown = samples.summary("controls", "states", *["definitions"] * simulated)
             blocks += course_blocks(samples.t, shown, problem.tables.time)
         blocks += [occurrence_table(self.impulses, problem.tables.time)] if problem.impulses else []
-        return [*blocks, *(self._policy() if self.status == "optimal" else ()), *self.notes]
+        return [*blocks, *(self._policy() if self.status in SOLVED else ()), *self.notes]
 
     def _policy(self) -> list[Block]:
         problem, rows = self.problem, []

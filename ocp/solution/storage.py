@@ -242,4 +242,5 @@ def from_record(problem: Problem, data: dict[str, Any]) -> Solution:
         tuple(from_record(problem, other) for other in data["others"]),
         str(data["began"]),
         Search.read(data["search"]) if "search" in data else None,
+        added_rows=int(data.get("added_rows", 0)),
     )

@@ -19,7 +19,7 @@ from ocp.results.result import Result
 from ocp.rewriting.controls import restatement
 from ocp.solution.admissibility import check_admissible
 from ocp.solution.notes import SEARCH
-from ocp.solution.solution import Solution, check_tolerance, in_stated_terms
+from ocp.solution.solution import DEFAULT_TOL, Solution, check_tolerance, in_stated_terms
 from ocp.solution.storage import Model, opened
 from ocp.solving import by_indirect, solve
 from ocp.statements.endless import with_an_end
@@ -39,6 +39,7 @@ from ocp.verification.second_opinion import (
 )
 
 _METHODS = {"sweep": "A forward-backward sweep", "bvp": "The boundary-value solver"}
+_OF_THE_POLICY = ("dynamics", "growth", "objective", "open_loop", "constraints", "held")
 _STARTS = {"cold": "from a cold start", "direct": "started from the direct solution"}
 
 
@@ -187,7 +188,7 @@ def verify(
     """
     solution = opened(solution, "verify")
     if isinstance(solution, Problem):
-        solution = solve(solution, tol=1e-6 if tol is None else tol)
+        solution = solve(solution, tol=DEFAULT_TOL if tol is None else tol)
     if solution.trajectory.costates is None and solution.method != SEARCH:
         raise ModelError("There are no costates to verify. Give the result of solve, or a problem.")
     tol = solution.tol if tol is None else tol
@@ -197,6 +198,8 @@ def verify(
         return _also(replace(check, solution=solution), horizon_findings(solution, tol))
     if solution.method == SEARCH:
         return _of_search(solution, tol)
+    if solution.added_rows:
+        return _with_added_rows(solution, tol)
     if solution.restated:
         check = verify(solution.restated, tol, second_opinion=second_opinion)
         return _through_restatement(solution, check, tol)
@@ -240,6 +243,24 @@ def verify(
         opinion,
         better,
     )
+
+
+def _with_added_rows(solution: Solution, tol: float) -> Verification:
+    """Only what does not rest on the multipliers of constraints that the model lacks."""
+    with np.errstate(all="ignore"):
+        conditions, trouble = _conditions(solution, tol)
+    conditions = {name: found for name, found in conditions.items() if name in _OF_THE_POLICY}
+    failures = [str(found) for found in conditions.values() if not found.passed]
+    checked = trouble or "The states, the objective and the model's own limits match a simulation."
+    reason = (
+        f"{f'Failed: {failures[0]}.' if failures else checked} The program had added constraints, "
+        "which the model lacks. So the adjoint equations and the minimum of the Hamiltonian cannot "
+        "be judged, and no second method can solve the same problem."
+    )
+    values = Named((name, found.value) for name, found in conditions.items())
+    limits = Named((name, found.limit) for name, found in conditions.items())
+    verdict = "disagree" if failures else "inconclusive"
+    return Verification(verdict, reason, solution, None, Named(), values, Named(), limits)
 
 
 def _if_better(other: Solution | None, solution: Solution, tol: float) -> Solution | None:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ocp
-from ocp.direct import run
+from ocp.direct import back_ends
 from ocp.direct.nlp import newton, sparse
 from ocp.optimality.conditions import best_controls
 from ocp.optimality.sizes import sizes_of
@@ -36,7 +36,7 @@ def levelling():
 def test_the_supply_levels_the_groups(factors, monkeypatch, caplog):
     caplog.set_level(logging.INFO, "ocp")
     if factors != "IPOPT's":
-        for module in (run, newton):
+        for module in (back_ends, newton):
             monkeypatch.setattr(module, "LARGE_STAGE", 1)
     if factors == "general":
         monkeypatch.setattr(sparse, "bordered", lambda *_: None)

@@ -80,7 +80,7 @@ def test_running_out_of_work_says_what_was_reached(work, monkeypatch):
 
 
 def test_an_accurate_solve_that_used_up_the_work_blames_no_error(monkeypatch):
-    problem = sir()
-    close = ocp.solve(problem, tol=1e-9)
     monkeypatch.setattr(run, "MAX_WORK", -1)
-    assert "limit on the work" in str(refusal(problem, guess=close))
+    message = str(refusal(sir(), tol=0.1))
+    assert "limit on the work" in message
+    assert "hooting" not in message

@@ -7,6 +7,7 @@ from sir_schedules import TIERS, every_run, sir, tiers
 from support import run
 
 import ocp
+from ocp.direct.run import Method
 from ocp.numerics.curve import Curve
 from ocp.rewriting.standard import standard_form
 from ocp.scheduling.choices import Choices
@@ -41,7 +42,7 @@ def test_a_saved_solution_keeps_its_search(solution, tmp_path):
 def under(problem, ranks):
     """The optimum under a given schedule: right in every number, but for the choice."""
     choices = Choices(standard_form(problem), problem.numbers.end)
-    return _solve(with_schedule(choices, np.array(ranks)), "collocation", 1e-6, None, 1, 0)
+    return _solve(with_schedule(choices, np.array(ranks)), Method(), 1e-6, None, 1, 0)
 
 
 def test_verify_finds_a_better_neighbour():

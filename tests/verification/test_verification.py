@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from orders import on_even_mesh
 from support import EXPECTED, ROOT, case, paper, sir, solved
 
 import ocp
@@ -67,7 +66,7 @@ def test_a_wrong_objective_disagrees(name):
 @pytest.mark.parametrize("name", ["south_africa", "case_detection"])
 def test_a_mesh_that_is_too_coarse_disagrees(name):
     problem = paper(name)
-    assert ocp.verify(on_even_mesh(problem, "collocation", 3)).verdict == "disagree"
+    assert ocp.verify(ocp.solve(problem, intervals=3)).verdict == "disagree"
 
 
 @problems

@@ -1,21 +1,22 @@
 """The junctions of a model with delays.
 
-One solve moves them only a little, against a penalty. That shift is a proximal step, which points
-down the slope of the objective; BFGS lengthens it, within a trust region.
+The delay constraints are linearised in the times of the junctions, so one solve moves them only a
+little, against a proximal term. That shift is a multiple of the objective's negative gradient, and
+BFGS (Nocedal and Wright 2006, chapter 6) makes a longer step of it, within a trust region.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ocp.direct.back_ends import Request
 from ocp.direct.switching.edits import EMPTY, with_junctions, without_idle_junctions
 from ocp.direct.transcription.assembly import Iterate
 from ocp.direct.transcription.mesh import LOOSE, MOVING, Mesh
-from ocp.direct.transcription.ties import LEASH, junctions
+from ocp.direct.transcription.ties import PROXIMAL_SHIFT, junctions
 from ocp.numerics.batch import Array
 from ocp.numerics.curve import Curve
 from ocp.rewriting.bolza import StandardForm
@@ -25,9 +26,8 @@ from ocp.rewriting.trajectory import Trajectory
 _MOST_SOLVES = 40
 _LONGEST = 0.02  # step, as a share of the horizon
 _LEFT = 0.05  # of its length, the least that a step leaves of an arc
-_WORTH_A_STEP = (
-    5e-4  # of the tolerance. BFGS sees little of a flat valley before it has followed it
-)
+# Of the tolerance: the least predicted gain. BFGS sees little of a flat valley at first.
+_WORTH_A_STEP = 5e-4
 _A_STEP = 0.1  # of a control's values
 _BOLDER = 10.0  # the factor on the steps where the objective shows no curvature
 
@@ -40,50 +40,58 @@ class _Trial(NamedTuple):
     shifts: Array
 
 
-class Settling:
-    """Keeps what it has learnt of the curvature from one mesh to the next."""
+class DelayedJunctions:
+    """The times of the moving breaks. The estimate of the curvature is kept from mesh to mesh."""
 
-    def __init__(self) -> None:
-        self.inverse, self.learnt = np.eye(0), False
+    def __init__(self, tol: float) -> None:
+        self.tol, self.inverse, self.learnt = tol, np.eye(0), False
 
-    def solve(
-        self,
-        form: StandardForm,
-        mesh: Mesh,
-        guess: Trajectory,
-        tol: float,
-        solve: Callable[[Mesh, Trajectory], Iterate],
-    ) -> Iterate:
-        """Solve until the moving breaks stay where they are."""
-        if not (mesh.kinds == MOVING).any():
-            iterate = solve(_with_felt_steps(form, mesh, guess), guess)
-            finer = _with_felt_steps(form, iterate.mesh, iterate.trajectory)
-            return iterate if finer is iterate.mesh else solve(finer, iterate.trajectory)
-        horizon, best, radius = np.ptp(mesh.breaks), None, _LONGEST
-        for _ in range(_MOST_SOLVES):
-            mesh = _with_echoes(form, mesh)
-            iterate, moving = solve(mesh, guess), mesh.kinds == MOVING
-            trial = _Trial(
-                iterate, mesh.breaks[moving], (iterate.mesh.breaks - mesh.breaks)[moving]
-            )
-            if len(self.inverse) != len(trial.times):
-                self.inverse, self.learnt, best = np.eye(len(trial.times)), False, None
-            if best is not None:
-                self._learn(trial.times - best.times, best.shifts - trial.shifts)
-                taken = np.abs(trial.times - best.times).max() / horizon
-                if iterate.objective > best.iterate.objective:
-                    trial, radius = best, taken / 2
-                else:
-                    radius = min(max(radius, 2 * taken), _LONGEST)
-            iterate, _, shifts = best = trial
-            step = self.inverse @ shifts
-            step *= min(1.0, radius * horizon / (np.abs(step).max() or 1.0))
-            gain = step @ shifts / 2 if self.learnt else radius * horizon * np.abs(shifts).sum()
-            if gain <= _WORTH_A_STEP * tol * (LEASH * horizon) ** 2 or _has_empty_arc(iterate.mesh):
-                break
-            mesh = _moved(iterate.mesh, step - shifts)
-            guess = _stretched(iterate.trajectory, mesh.breaks)
-        return iterate
+    def begin(self, request: Request) -> Request:
+        self._best: _Trial | None = None
+        self._radius, self._solves = _LONGEST, 0
+        form, mesh, guess = request[:3]
+        if request.has_junctions:
+            return self._ask(request, _with_echoes(form, mesh), guess)
+        return self._ask(request, _with_breaks_at_delayed_steps(form, mesh, guess), guess)
+
+    def _ask(self, request: Request, mesh: Mesh, guess: Trajectory) -> Request:
+        self._request, self._solves = request._replace(mesh=mesh, guess=guess), self._solves + 1
+        return self._request
+
+    def review(self, iterate: Iterate) -> Iterate | Request:
+        request = self._request
+        if not iterate.converged:
+            return iterate
+        if not request.has_junctions:
+            finer = _with_breaks_at_delayed_steps(request.form, iterate.mesh, iterate.trajectory)
+            at_rest = finer is iterate.mesh or self._solves > 1
+            return iterate if at_rest else self._ask(request, finer, iterate.trajectory)
+        before, moving = request.mesh.breaks, request.mesh.kinds == MOVING
+        horizon = np.ptp(before)
+        trial = _Trial(iterate, before[moving], (iterate.mesh.breaks - before)[moving])
+        iterate, _, shifts = self._best = self._better(trial, horizon)
+        step, radius = self.inverse @ shifts, self._radius * horizon
+        step *= min(1.0, radius / (np.abs(step).max() or 1.0))
+        gain = step @ shifts / 2 if self.learnt else radius * np.abs(shifts).sum()
+        negligible = gain <= _WORTH_A_STEP * self.tol * (PROXIMAL_SHIFT * horizon) ** 2
+        if negligible or _has_empty_arc(iterate.mesh) or self._solves == _MOST_SOLVES:
+            return iterate
+        mesh = _moved(iterate.mesh, step - shifts)
+        guess = _stretched(iterate.trajectory, mesh.breaks)
+        return self._ask(request, _with_echoes(request.form, mesh), guess)
+
+    def _better(self, trial: _Trial, horizon: float) -> _Trial:
+        """The better of this trial and the best so far. The trust region follows the outcome."""
+        best = self._best
+        if len(self.inverse) != len(trial.times):
+            self.inverse, self.learnt, best = np.eye(len(trial.times)), False, None
+        if best is None:
+            return trial
+        self._learn(trial.times - best.times, best.shifts - trial.shifts)
+        taken = np.abs(trial.times - best.times).max() / horizon
+        worse = trial.iterate.objective > best.iterate.objective
+        self._radius = taken / 2 if worse else min(max(self._radius, 2 * taken), _LONGEST)
+        return best if worse else trial
 
     def _learn(self, step: Array, change: Array) -> None:
         """The BFGS update of the inverse Hessian, from a step and the change of the slope."""
@@ -126,7 +134,7 @@ def _stretched(trajectory: Trajectory, breaks: Array) -> Trajectory:
     )
 
 
-def _with_felt_steps(form: StandardForm, mesh: Mesh, guess: Trajectory) -> Mesh:
+def _with_breaks_at_delayed_steps(form: StandardForm, mesh: Mesh, guess: Trajectory) -> Mesh:
     """A survey's mesh with a break one lag after each large step of a delayed control."""
     ties, echoes = ties_of(form), [np.empty(0)]
     if not mesh.survey or guess.costates is None:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import logging
 import platform
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +21,7 @@ from ocp.direct.nlp.layout import (
     Instance,
     Layout,
     Numbers,
+    Options,
     Result,
     Settings,
 )
@@ -36,6 +38,32 @@ _ITERATION_TABLE = 5  # IPOPT's usual print level
 _WARM_BARRIER = 1e-6
 _NO_PUSH, _ROUNDING = 1e-18, 1e-15  # IPOPT refuses a push of 0, and a point on a bound
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+# A cold start whose barrier falls in stages, which is surer where the states are logarithms.
+MONOTONE: Options = (("mu_strategy", "monotone"),)
+# A cold start that may not stray far from the equations. It saves some problems, and slows others.
+CAUTIOUS: Options = (("theta_max_fact", 1.0),)
+# A linear term that vanishes with the barrier, and balances it a tenth of the scale from a bound.
+DAMPED: Options = (("kappa_d", 10.0),)
+# A cold start that stays near its guess. The usual barrier first draws the controls to the middle
+# of their ranges, and so leads nearly every guess into one valley.
+LOCAL: Options = (*MONOTONE, ("mu_init", 1e-3))
+_GIVEN_MULTIPLIERS: Options = (*MONOTONE, ("warm_start_init_point", "yes"))
+WARM: Options = (
+    *_GIVEN_MULTIPLIERS,
+    *((f"warm_start_{name}", _WARM_BARRIER) for name in _PUSHES),
+    ("mu_init", _WARM_BARRIER),
+)
+_CHECK: Options = (  # IPOPT only tests the point that it is given
+    *_GIVEN_MULTIPLIERS,
+    *((f"warm_start_{name}", _NO_PUSH) for name in _PUSHES),
+    ("bound_relax_factor", _ROUNDING),  # any more would count as complementarity
+    ("hessian_approximation", "limited-memory"),  # no step is taken, so none is built
+)
+
+
+def by_ipopt(layout: Layout, instance: Instance, settings: Settings) -> Result:
+    """Run IPOPT on a program."""
+    return solver_for(layout)(instance, settings)
 
 
 def solver_for(layout: Layout) -> Solver:
@@ -131,21 +159,14 @@ class Solver:
         summed = [np.bincount(*pair) for pair in zip(self.nonzeros, numbers, strict=False)]
         return np.concatenate([*summed, numbers.offsets, numbers.parameters])
 
+    def expressions(self, v: ca.MX, numbers: Numbers) -> list[ca.MX]:
+        """In the unknowns `v`: the objective, the rows, and the inputs of each block by column."""
+        outputs = [*self._nlp.call(self._given), *self._z]
+        return list(ca.Function("program", self._given, outputs).call([v, self._data(numbers)]))
+
     def slope(self, at: Instance) -> Array:
         """The gradient of the Lagrangian."""
         return call(self._slope, at.guess, self._data(at.numbers), [1.0], at.multipliers)[0]
-
-    def curvature(self, at: Instance) -> Array:
-        """The diagonal of its Hessian."""
-        (entries,) = call(self._hessian, at.guess, self._data(at.numbers), [1.0], at.multipliers)
-        columns, places = self._diagonal
-        return np.bincount(columns, entries[places], len(at.guess))
-
-    @cached_property
-    def _diagonal(self) -> tuple[Integers, Integers]:
-        pattern = self._hessian.sparsity_out(0)
-        diagonal, places = pattern.get_diag()
-        return np.array(diagonal.row(), dtype=np.int64), np.array(places, dtype=np.int64)
 
     def result(self, at: Instance, status: str, iterations: int) -> Result:
         """The result of stopping at a point."""
@@ -156,7 +177,7 @@ class Solver:
     @built_once
     def _ipopt(self, settings: Settings, verbose: bool) -> ca.Function:
         options = _options(settings, self._width, verbose) | {"jac_g": self._jacobian}
-        if settings.start == "check":
+        if settings.options == _CHECK:
             gradient = ca.densify(self._first_row.T)
             options["grad_f"] = ca.Function("grad_f", self._given, [self._f, gradient])
         else:
@@ -166,7 +187,7 @@ class Solver:
     def __call__(self, instance: Instance, settings: Settings) -> Result:
         """Run IPOPT."""
         guess, bounds, pull = instance.guess, instance.bounds, np.zeros(len(instance.guess))
-        if settings.start == "warm":
+        if WARM[-1] in settings.options:
             # The bounds' multipliers are whatever makes the guess stationary.
             slope = np.nan_to_num(self.slope(instance))
             near = np.where(slope > 0, guess - bounds[0], bounds[1] - guess) < 1e-2
@@ -179,14 +200,15 @@ class Solver:
 
     def accepts(self, at: Instance, pull: Array, tol: float) -> bool:
         """Whether IPOPT finds nothing to do at a point. `pull` has the bounds' multipliers."""
-        return bool(self._run(at, Settings(tol, "check", 0), pull)[1]["return_status"] == SOLVED)
+        return bool(self._run(at, Settings(tol, 0, _CHECK), pull)[1]["return_status"] == SOLVED)
 
     def _run(
         self, at: Instance, settings: Settings, pull: Array
     ) -> tuple[list[Array], dict[str, Any]]:
         given = at.guess, self._data(at.numbers), *at.bounds, *at.row_bounds, pull, at.multipliers
         verbose, stats = log.isEnabledFor(logging.DEBUG), dict[str, Any]()
-        with silenced(log.debug if verbose else None):
+        shown = dict(settings.options).get("print_level")  # as the user has asked
+        with nullcontext() if shown else silenced(log.debug if verbose else None):
             return call(self._ipopt(settings, verbose), *given, stats=stats), stats
 
 
@@ -198,6 +220,29 @@ def _ordering(width: int) -> int:
     apple_silicon = (platform.system(), platform.machine()) == ("Darwin", "arm64")
     mended = tuple(map(int, ca.__version__.split(".")[:2])) >= (3, 8)
     return _METIS if width > _WIDE and (mended or not apple_silicon) else _AMD
+
+
+def usual_options(settings: Settings) -> dict[str, Any]:
+    """Those of `nlpsol`, for a program that CasADi is to differentiate by itself."""
+    options = _options(settings, 0, verbose=False)
+    return {"ipopt": options["ipopt"], "print_time": False, "detect_simple_bounds": False}
+
+
+def refusal(options: Options) -> str | None:
+    """What IPOPT says against a user's options, on a program of one unknown."""
+    x, said = ca.SX.sym("x"), list[str]()
+    given = {"ipopt": {"print_level": 1, "sb": "yes"} | dict(options), "print_time": False}
+    try:
+        with silenced(said.append):
+            solver = ca.nlpsol("trial", "ipopt", {"x": x, "f": (x - 1) ** 2}, given)
+            solver(x0=0)
+    except (RuntimeError, NotImplementedError) as error:
+        return (
+            " ".join(said).split(". ")[0].strip() or str(error).splitlines()[-1].split(": ", 1)[-1]
+        )
+    if solver.stats()["return_status"] == "Invalid_Option":
+        return "it cannot use that value here, as when a linear solver's library is not installed"
+    return None
 
 
 def _options(settings: Settings, width: int, verbose: bool) -> dict[str, Any]:
@@ -218,21 +263,10 @@ def _options(settings: Settings, width: int, verbose: bool) -> dict[str, Any]:
         "mumps_pivot_order": _ordering(width),
         "mumps_mem_percent": 100,
         "min_refinement_steps": 0,
-        "mu_strategy": "monotone" if settings.start == "monotone" else "adaptive",
+        "mu_strategy": "adaptive",
     }
-    if settings.start in ("warm", "active"):
-        ipopt |= {f"warm_start_{name}": _WARM_BARRIER for name in _PUSHES}
-        ipopt |= {"warm_start_init_point": "yes", "mu_init": _WARM_BARRIER}
-        ipopt["mu_strategy"] = "monotone"
-    elif settings.start == "check":
-        ipopt |= {f"warm_start_{name}": _NO_PUSH for name in _PUSHES}
-        ipopt |= {"warm_start_init_point": "yes", "mu_strategy": "monotone"}
-        ipopt["bound_relax_factor"] = _ROUNDING  # any more would count as complementarity
-        ipopt["hessian_approximation"] = "limited-memory"  # no step is taken, so none is built
-    elif settings.start == "cautious":
-        ipopt["theta_max_fact"] = 1.0
     return {
-        "ipopt": ipopt,
+        "ipopt": ipopt | dict(settings.options),
         "print_time": False,
         "show_eval_warnings": False,
         "calc_lam_p": False,

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -14,6 +15,7 @@ from ocp.numerics.batch import Array, column, evaluate_each
 
 SOLVED, ACCEPTABLE = "Solve_Succeeded", "Solved_To_Acceptable_Level"
 ACCEPTABLE_STEPS = 5
+Options = tuple[tuple[str, Any], ...]
 
 
 class Element:
@@ -93,30 +95,16 @@ class Numbers(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """How to solve. `start` is one of these:
-
-    - "newton" and "barrier": by our own method (see `newton`), with an active set or a barrier;
-    - "cold": by IPOPT, and "warm": by IPOPT from the multipliers;
-    - "cautious": a cold start that may not stray far from the equations, which rescues some
-      problems and slows others;
-    - "monotone": a cold start whose barrier falls in stages, which is surer for logarithms;
-    - "active": see `active_set`;
-    - "check": IPOPT only tests the point that it is given.
-    """
+    """When to stop, and IPOPT's options beyond our usual ones."""
 
     tol: float
-    start: str
     iterations: int
+    options: Options = ()
 
     @property
     def acceptable(self) -> float:
         """The error that will do where rounding has kept it above `tol` for `ACCEPTABLE_STEPS`."""
         return max(100 * self.tol, 1e-8)
-
-    @property
-    def own(self) -> bool:
-        """Whether IPOPT is left out."""
-        return self.start in ("newton", "barrier")
 
 
 class Instance(NamedTuple):
@@ -139,3 +127,6 @@ class Result(NamedTuple):
     multipliers: Array
     rows: Array
     outputs: Array
+
+
+SolveProgram = Callable[[Layout, Instance, Settings], Result]

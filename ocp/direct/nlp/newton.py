@@ -43,10 +43,13 @@ _LOOSEST_BARRIER = 1e-8
 _NEAR = 1e-4  # residuals so small say nothing against a step
 
 
-def by_newton(layout: Layout, instance: Instance, settings: Settings) -> Result:
-    """The optimum, or the point at which the method stumbled. The layout must have stages."""
+def by_newton(layout: Layout, instance: Instance, settings: Settings, barrier: bool) -> Result:
+    """The optimum, or the point at which the method failed. The layout must have stages.
+
+    Bounds are kept by a `barrier`, or else by an active set.
+    """
     assert layout.stages is not None
-    if settings.start == "barrier":
+    if barrier:
         settings = settings._replace(tol=min(settings.tol, _LOOSEST_BARRIER))
     inequalities = 1 + np.flatnonzero(instance.row_bounds[0] < instance.row_bounds[1])
     if layout.stages.rows.shape[1] >= LARGE_STAGE:  # too large to keep, and quick beside its solve
@@ -55,7 +58,7 @@ def by_newton(layout: Layout, instance: Instance, settings: Settings) -> Result:
         key = (layout.key, inequalities.tobytes())
         owner = layout.blocks[0][0]
         ordering, algebra = stored(owner, Ordering, key, lambda: _prepared(layout, inequalities))
-    return _Newton(Ordered(ordering, instance), algebra, settings).run()
+    return _Newton(Ordered(ordering, instance), algebra, settings, barrier).run()
 
 
 def _prepared(layout: Layout, inequalities: Integers) -> tuple[Ordering, Algebra]:
@@ -69,7 +72,9 @@ def _prepared(layout: Layout, inequalities: Integers) -> tuple[Ordering, Algebra
 
 
 class _Newton:
-    def __init__(self, program: Ordered, algebra: Algebra, settings: Settings) -> None:
+    def __init__(
+        self, program: Ordered, algebra: Algebra, settings: Settings, barrier: bool
+    ) -> None:
         self.program, self.algebra, self.settings = program, algebra, settings
         self.n = n = program.ordering.states
         y, self.multipliers = program.start()
@@ -77,7 +82,7 @@ class _Newton:
         large = not isinstance(algebra, Dense)  # only then is IPOPT much slower
         self.bounds: ActiveSet | Barrier = (
             self.barrier()
-            if settings.start == "barrier"
+            if barrier
             else ActiveSet(program.low, program.high, len(program.ordering.slacks), large)
         )
         y[n:] = self.bounds.start(y[n:])

@@ -10,13 +10,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ocp.direct.nlp.active_set import on_active_set
-from ocp.direct.nlp.ipopt import solver_for
+from ocp.direct.nlp.ipopt import by_ipopt, solver_for
 from ocp.direct.nlp.layout import (
     ACCEPTABLE,
     SOLVED,
@@ -26,9 +25,9 @@ from ocp.direct.nlp.layout import (
     Numbers,
     Result,
     Settings,
+    SolveProgram,
     Stages,
 )
-from ocp.direct.nlp.newton import by_newton
 from ocp.direct.transcription.mesh import Integers
 from ocp.numerics.batch import Array
 
@@ -72,13 +71,16 @@ class _Columns:
         return np.arange(first, self.count).reshape(shape)
 
     def joined(self) -> Array:
-        return np.concatenate(self.parts, axis=1)
+        if len(self.parts) > 1:
+            self.parts = [np.concatenate(self.parts, axis=1)]
+        return self.parts[0]
 
 
 class Program:
     """Each method that adds something returns its indices, in the shape of its arguments."""
 
-    def __init__(self, objective_scale: float) -> None:
+    def __init__(self, objective_scale: float, parameters: Array) -> None:
+        self._parameters = parameters  # the fixed inputs of the elements
         self._variables, self._rows, self._offsets = _Columns(4), _Columns(4), _Columns(2)
         self._a, self._b, self._c = _Columns(3), _Columns(3), _Columns(3)
         self._blocks: list[tuple[Element, int]] = []
@@ -132,8 +134,21 @@ class Program:
             *(np.vstack([np.append(np.full(b.shape[1] - len(a), -1), a), b]) for a, b in pairs)
         )
 
-    def solve(self, parameters: Array, settings: Settings) -> Point:
-        """Solve in the way that the settings name."""
+    def solve(self, solver: SolveProgram, settings: Settings) -> Point:
+        """Solve. The result of any solver but IPOPT comes with a way to ask for IPOPT's check."""
+        layout, instance = self.scaled
+        result = solver(layout, instance, settings)
+        check = partial(_accepted, layout, instance, result, settings)
+        return self.point(result, None if solver is by_ipopt else check)
+
+    @cached_property
+    def scales(self) -> tuple[Array, Array]:
+        """Those of the unknowns and of the rows. Nothing may be added after this is read."""
+        return self._variables.joined()[1], self._rows.joined()[1]
+
+    @cached_property
+    def scaled(self) -> tuple[Layout, Instance]:
+        """The program as solvers take it."""
         guess, scale, lower, upper = self._variables.joined()
         multipliers, row_scale, row_lower, row_upper = self._rows.joined()
         (a_at, a), (b_at, b), (c_at, c) = (
@@ -149,39 +164,40 @@ class Program:
             b / row_scale[b_at[0]],
             c * scale[c_at[1]] / row_scale[c_at[0]],
             offsets,
-            parameters,
+            self._parameters,
         )
         low, high = lower / scale, upper / scale
         row_low, row_high = row_lower / row_scale, row_upper / row_scale
-        instance = Instance(
+        return layout, Instance(
             numbers,
             np.clip(guess, lower, upper) / scale,
             (multipliers * row_scale / row_scale[OBJECTIVE])[1:],
             (low, high),
             (row_low[1:], row_high[1:]),
         )
-        if settings.own:
-            result = by_newton(layout, instance, settings)
-        elif settings.start == "active":
-            result = on_active_set(solver_for(layout), instance, settings)
-        else:
-            result = solver_for(layout)(instance, settings)
-        # An interior-point method never reaches a bound: it holds when the multiplier is larger
-        # than the distance.
-        v, pull = result.variables, result.bound_multipliers
-        variables = np.where(-pull > v - low, lower, np.where(pull > high - v, upper, v * scale))
-        slack = np.minimum(result.rows - row_low, row_high - result.rows)
-        multipliers = np.append(1.0, result.multipliers)
+
+    def point(self, result: Result, check: Callable[[], bool] | None = None) -> Point:
+        """A solver's result, in the user's units."""
+        (layout, instance), (scale, row_scale) = self.scaled, self.scales
+        (low, high), (row_low, row_high) = instance.bounds, instance.row_bounds
+        lower, upper = self._variables.joined()[2:]
+        # An interior-point method never reaches a bound. One counts as active where its multiplier
+        # is larger than the distance to it.
+        v, z = result.variables, result.bound_multipliers
+        variables = np.where(-z > v - low, lower, np.where(z > high - v, upper, v * scale))
+        slack = np.minimum(result.rows[1:] - row_low, row_high - result.rows[1:])
+        binding = (np.abs(result.multipliers) > slack) | (row_low == row_high)
+        fed = np.bincount(layout.a[0], self._a.joined()[2] * variables[layout.a[1]], self._inputs)
         return Point(
             result.status,
             result.iterations,
             np.clip(variables, lower, upper),
-            offsets + np.bincount(a_at[0], a * variables[a_at[1]], self._inputs),
+            instance.numbers.offsets + fed,
             result.outputs,
             result.rows * row_scale,
-            multipliers * row_scale[OBJECTIVE] / row_scale,
-            (np.abs(multipliers) > slack) | (row_low == row_high),
-            partial(_accepted, layout, instance, result, settings) if settings.own else None,
+            np.append(1.0, result.multipliers) * row_scale[OBJECTIVE] / row_scale,
+            np.append(True, binding),
+            check,
         )
 
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ocp.direct.transcription.mesh import graded
+from ocp.direct.transcription.mesh import clear_of, graded
 from ocp.model.events.pulses import with_pulses
 from ocp.model.events.switching import between, impulse_times
 from ocp.model.numbers import CENTRE, within
@@ -22,7 +22,7 @@ from ocp.rewriting.corners import with_tight_slacks
 from ocp.rewriting.delays.ties import with_delayed
 from ocp.rewriting.goals.peaks import with_true_peaks
 from ocp.rewriting.trajectory import Trajectory, peaks_of
-from ocp.solution.simulation import sample_policy
+from ocp.solution.following import sample_policy
 
 _NODES = chebyshev(6)
 _CHECKS = np.array([0.2, 0.5, 0.8])
@@ -37,7 +37,7 @@ _DEPTH = 1e-6  # of its peak: a state is resolved no further down
 _HALVINGS, _MOST_BREAKS = 4, 120  # of a mesh that is being resolved
 _MOST_KNOTS = 4  # of a random control
 _MOST_DECADES = 1.2  # by which a random control may widen an open range
-_RANDOM_INPUTS = (0.05, 0.95)  # of their ranges
+_INSIDE = 0.01  # of its range: how far a guess keeps a control from its bounds
 
 
 def simulated(
@@ -98,9 +98,8 @@ def _off_centre(form: StandardForm) -> Array:
     """The inputs, with the free ones moved a little: their start may be a maximum, or a saddle."""
     numbers, free = form.numbers, form.equations.free_index
     inputs, lower, upper = numbers.inputs.copy(), numbers.input_lower, numbers.input_upper
-    if free and all(
-        c.kind != "order" for c in form.bolza.end_constraints
-    ):  # those have a search of their own
+    timed = any(c.kind == "order" for c in form.bolza.end_constraints)  # these are screened
+    if free and not timed:
         reach = np.minimum(upper - lower, np.where(inputs == 0, 1.0, np.abs(inputs)))
         inputs[free] += reach[free] * _nudges(len(free) + 1)[1:]
     return np.minimum(inputs, upper)
@@ -144,11 +143,14 @@ def follows_model(form: StandardForm, guess: Trajectory) -> bool:
 
 
 def resolved(
-    form: StandardForm, shares: Array, level: float | Callable[[Array], Array]
+    form: StandardForm,
+    shares: Array,
+    level: float | Callable[[Array], Array],
+    inputs: Array | None = None,
 ) -> Trajectory:
-    """A simulation under constant controls, on a mesh fine enough for even small states."""
+    """A simulation, on a mesh fine enough for even small states."""
     for _ in range(_HALVINGS):
-        guess = simulated(form, shares, level, hints=False)
+        guess = simulated(form, shares, level, inputs, hints=False)
         nearby = np.abs(guess.states.local(_NODES)).max(axis=1)
         nearby = np.maximum(nearby, _DEPTH * positive(nearby.max(axis=0)))
         nearby[:, form.bolza.unit_sized] = 1.0
@@ -171,8 +173,10 @@ def minimising(form: StandardForm, trajectory: Trajectory, sizes: Sizes) -> Traj
     )
 
 
-def scattered(form: StandardForm, shares: Array, random: np.random.Generator) -> Trajectory:
-    """A simulation under random smooth controls and random free values."""
+def scattered(
+    form: StandardForm, shares: Array, random: np.random.Generator, inputs: Array | None
+) -> Trajectory:
+    """A simulation under random smooth controls, at `inputs` of the standard form."""
     numbers, count = form.numbers, len(form.equations.controls)
     open_range = ~np.isfinite(numbers.upper - numbers.lower)
     reach = np.where(open_range, 10 ** random.uniform(0, _MOST_DECADES, count), 1.0)
@@ -184,14 +188,33 @@ def scattered(form: StandardForm, shares: Array, random: np.random.Generator) ->
         places = np.linspace(0, 1, len(knots))
         return np.array([np.interp(share, places, k) for k in knots.T]).reshape(count, len(share)).T
 
-    inputs = numbers.inputs_at(random.uniform(*_RANDOM_INPUTS, len(numbers.inputs)))
-    return simulated(form, shares, levels, inputs, hints=False)
+    return simulated(form, shares, levels, _extended(form, inputs), hints=False)
 
 
-def following(form: StandardForm, shares: Array) -> Trajectory:
-    """A simulation with each control at a share of its range, on a mesh that shows its course."""
-    inside = np.clip(shares, _GENTLER[-1], 1 - _GENTLER[-1])
-    return resolved(form, graded(_FOLLOWING), lambda s: np.tile(inside, (len(s), 1)))
+def following(form: StandardForm, steps: Array, inputs: Array | None) -> Trajectory:
+    """A simulation of controls on equal `steps`, on a mesh that shows its course.
+
+    The controls and the inputs are those of the standard form.
+    """
+    numbers = form.numbers
+    low, high = (within(numbers.lower, numbers.upper, end) for end in (0.0, 1.0))
+    own = np.flatnonzero(numbers.movable & ~form.bolza.slacks)
+    levels = np.full((len(steps), len(low)), CENTRE)
+    levels[:, own] = (steps[:, own] - low[own]) / (high - low)[own]
+    bounded = np.isfinite(numbers.upper - numbers.lower)
+    levels = np.where(bounded, np.clip(levels, _INSIDE, 1 - _INSIDE), levels)
+    jumps = (np.flatnonzero(np.diff(levels, axis=0).any(axis=1)) + 1) / len(steps)
+    shares = between(np.append(jumps, clear_of(graded(_FOLLOWING), jumps)), 0.0, 1.0)
+
+    def in_force(share: Array) -> Array:
+        return np.asarray(levels[(share * len(steps)).astype(int).clip(0, len(steps) - 1)])
+
+    return resolved(form, shares, in_force, _extended(form, inputs))
+
+
+def _extended(form: StandardForm, inputs: Array | None) -> Array | None:
+    """Inputs of the standard form, followed by those that rewrites have added."""
+    return None if inputs is None else np.append(inputs, form.numbers.inputs[len(inputs) :])
 
 
 def e_folds(form: StandardForm) -> float:

@@ -1,22 +1,33 @@
-"""The guesses that a direct solve tries, in order. To add one, add it to `STARTS`."""
+"""The guesses that lead to a first optimum, in the order in which they are tried.
+
+Each is a function of what has been `Tried`, and gives None where it does not apply. To add one,
+list it in `STARTS`, with a test that fails without it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ocp.direct.diagnosis import diagnose
 from ocp.direct.feasibility import feasible_guess
-from ocp.direct.outcomes import Failure, MeshExhausted, NotConverged, NotMinimal
+from ocp.direct.outcomes import Abnormal, Failure, MeshExhausted, NotConverged, NotMinimal, Refuted
+from ocp.direct.run import Method
+from ocp.direct.search import Found, Plan, Search, Start
 from ocp.direct.starting import guess as guesses
-from ocp.direct.transcription.mesh import graded, has_free_end
-from ocp.model.numbers import CENTRE
-from ocp.optimality.conditions import at_end
+from ocp.direct.starting.corners import with_rounded_corners
+from ocp.direct.starting.policies import screened
+from ocp.direct.transcription.mesh import graded
+from ocp.errors import Infeasible, SolveError
+from ocp.model.events.switching import has_free_end
 from ocp.optimality.hamiltonian import hamiltonian_of
 from ocp.rewriting.bolza import StandardForm
+from ocp.rewriting.chain import Chain
 from ocp.rewriting.trajectory import Trajectory
 
 INTERVALS = 12  # of the first mesh: enough to show one wave
@@ -24,50 +35,113 @@ INTERVALS = 12  # of the first mesh: enough to show one wave
 # finds a policy that only the mesh rewards.
 _E_FOLDS, _MOST_INTERVALS = 8, 60
 _FINER = 4  # explicit steps need this many intervals for one of collocation
-_PLACES = 17  # across the ranges of the free values
 _EASIER_TOL = 1e-3  # of a solve that only makes a guess
+# Stop trying guesses once two have stalled with an error below this: the mesh is then the cause.
+_NEAR = 0.1
 
 
 @dataclass
-class Search:
-    """What a start may look at. `solve` gives the collocation optimum of an easier form, if any."""
+class Tried:
+    """The problem in hand, as `chain` rewrites it, and how each start so far has failed."""
 
-    form: StandardForm
-    method: str
-    given: Trajectory | None
-    solve: Callable[[StandardForm, float], Trajectory | None]
+    search: Search
+    chain: Chain
+    method: Method
+    given: Trajectory | None  # in the terms of the standard form
     failures: list[Failure] = field(default_factory=list)
 
     @property
-    def constrained(self) -> bool:
-        """Whether there are constraints beyond the ranges."""
-        return bool(self.form.bolza.path_constraints or self.form.bolza.end_constraints)
+    def form(self) -> StandardForm:
+        """The form that is solved. A guess is in its terms."""
+        return self.chain.form
 
 
-class Start(NamedTuple):
-    """`guess` gives None where the start does not apply. See `Run` for `cautious`."""
+class Guess(NamedTuple):
+    """`make` may be a plan, if the guess takes a solve; it may then replace `Tried.chain`."""
 
     name: str
-    guess: Callable[[Search], Trajectory | None]
+    make: Callable[[Tried], Trajectory | Plan[Trajectory | None] | None]
     cautious: bool = False
 
 
-def _unheld(search: Search) -> Trajectory | None:
-    """With the controls let loose a free end moves freely, and so finds its window at once."""
-    form = search.form
-    if not (form.numbers.held.any() and has_free_end(form)):
-        return None
-    numbers = replace(form.numbers, every=0 * form.numbers.every)
-    return search.solve(replace(form, numbers=numbers), _EASIER_TOL)
+def first_optimum(
+    search: Search,
+    chain: Chain,
+    tol: float,
+    given: Trajectory | None = None,
+    method: Method | None = None,
+) -> Plan[Found]:
+    """The optimum from the first of `STARTS` that leads to one; or else a `SolveError`."""
+    tried, failed, rounded = Tried(search, chain, method or search.method, given), [], False
+    search.work.allow(1.0)
+    for name, make, cautious in STARTS:
+        guess = make(tried)
+        if (guess := (yield from guess) if isinstance(guess, Generator) else guess) is None:
+            continue
+        start = Start(name, tried.chain, guess, tol, tried.method, cautious=cautious, effort=None)
+        if found := (yield start):
+            return found
+        failed.append(search.failures[-1])
+        tried.failures.append(last := search.failures[-1].failure)
+        if not rounded and chain.original is search.form and not isinstance(last, Abnormal):
+            before = len(search.failures)
+            if found := (yield from with_rounded_corners(search, start)):
+                return found
+            rounded = len(search.failures) > before
+        if isinstance(last, Refuted):
+            tried.chain = search.chain(start.guess.inputs[: len(search.form.numbers.inputs)])
+        stalled = [f.estimate.error < _NEAR for f in tried.failures if isinstance(f, MeshExhausted)]
+        if search.work.spent or isinstance(last, Abnormal) or sum(stalled) > 1:
+            break
+    raise diagnose(failed, search.work.spent)
 
 
-def _coarse(search: Search) -> Trajectory | None:
+def _given(tried: Tried) -> Trajectory | None:
+    return tried.given and tried.chain.forward(tried.given)
+
+
+def _unheld(tried: Tried) -> Plan[Trajectory | None]:
+    """With no control held a free end has no periods to cross, and finds its place at once."""
+    search, form = tried.search, tried.chain.original
+    if tried.given is None and form.numbers.held.any() and has_free_end(form.equations):
+        loose = replace(form, numbers=replace(form.numbers, every=0 * form.numbers.every))
+        with suppress(SolveError):
+            chain = search.chain(form.numbers.inputs, loose)
+            found = yield from first_optimum(search, chain, _EASIER_TOL, method=Method())
+            tried.chain = search.chain(found.inputs, form)
+            return tried.chain.forward(found.trajectory)
+    return None
+
+
+def _by_collocation(tried: Tried, with_a_target: bool) -> Plan[Trajectory | None]:
+    """Explicit steps overflow far from the optimum, where collocation does not.
+
+    That is to be expected `with_a_target`, a final condition that a simulation is far from meeting.
+    """
+    bolza = tried.form.bolza
+    has_a_target = bolza.end_equalities.any() and not hamiltonian_of(bolza).linear.any()
+    if tried.method.name != "collocation" and has_a_target == with_a_target:
+        with suppress(SolveError):
+            tol = _EASIER_TOL / 10
+            found = yield from first_optimum(tried.search, tried.chain, tol, method=Method())
+            chain = tried.chain = tried.search.chain(found.inputs, tried.chain.original)
+            pieces = np.full(len(found.trajectory.breaks) - 1, _FINER)
+            return (
+                chain.forward(found.trajectory).split(pieces)
+                if chain.window
+                else found.solved.trajectory.split(np.full(len(found.solved.mesh.widths), _FINER))
+            )
+    return None
+
+
+def _coarse(tried: Tried) -> Trajectory | None:
     """Most of IPOPT's iterations go into the first solve, so that is where a small mesh pays."""
-    long = guesses.e_folds(search.form) > _E_FOLDS * INTERVALS / 2
-    if long or search.constrained or hamiltonian_of(search.form.bolza).linear.any():
+    form = tried.form
+    long = guesses.e_folds(form) > _E_FOLDS * INTERVALS / 2
+    if long or form.bolza.constraints or hamiltonian_of(form.bolza).linear.any():
         return None
-    guess = guesses.simulated(search.form, graded(INTERVALS // 2))
-    return guess if guesses.follows_model(search.form, guess) else None
+    guess = guesses.simulated(form, graded(INTERVALS // 2))
+    return guess if guesses.follows_model(form, guess) else None
 
 
 def middle_guess(form: StandardForm) -> Trajectory:
@@ -76,82 +150,42 @@ def middle_guess(form: StandardForm) -> Trajectory:
     return guesses.affordable(form, graded(int(count)))
 
 
-def _best_free_values(search: Search) -> Trajectory | None:
-    """A free value that moves a pulse only creeps, as the pulse must stay on its own intervals."""
-    form, stalled = search.form, any(isinstance(f, MeshExhausted) for f in search.failures)
-    if not (stalled and form.equations.free) or search.constrained:
-        return None
-    tried = (form.numbers.inputs_at(share) for share in np.linspace(0, 1, _PLACES))
-    runs = [guesses.simulated(form, graded(INTERVALS), inputs=inputs) for inputs in tried]
-    return min(runs, key=partial(_cost, form))
+def _middle_again(tried: Tried) -> Trajectory | None:
+    last, constrained = tried.failures[-1], bool(tried.form.bolza.constraints)
+    lost = isinstance(last, NotConverged) and tried.method.name == "collocation" and constrained
+    return middle_guess(tried.form) if lost or isinstance(last, Refuted) else None
 
 
-def _cost(form: StandardForm, guess: Trajectory) -> float:
-    s, weights = guess.quadrature()
-    running = weights @ form.bolza.along(*guess.path(s, form.numbers))[1][:, 0]
-    return float(np.nan_to_num(at_end(form, guess)[0][0] + running, nan=np.inf))
-
-
-def _middle(search: Search) -> Trajectory:
-    return middle_guess(search.form)
-
-
-def _middle_again(search: Search) -> Trajectory | None:
-    lost = isinstance(search.failures[-1], NotConverged) and search.method == "collocation"
-    return _middle(search) if lost and search.constrained else None
-
-
-def _minimiser(search: Search) -> Trajectory | None:
-    last = search.failures[-1]
+def _minimiser(tried: Tried) -> Trajectory | None:
+    last = tried.failures[-1]
     return last.better if isinstance(last, NotMinimal) else None
 
 
-def _collocation(search: Search) -> Trajectory | None:
-    """Explicit steps overflow far from the optimum, where collocation does not."""
-    found = search.method != "collocation" and search.solve(search.form, _EASIER_TOL / 10)
-    return found.split(np.full(len(found.breaks) - 1, _FINER)) if found else None
+def _at_rest(tried: Tried) -> Trajectory:
+    return guesses.simulated(tried.form, graded(3 * INTERVALS), 0.6, constant=True)
 
 
-def _has_a_target(search: Search) -> bool:
-    """From a simulation that misses the final conditions, the first steps are the wildest."""
-    bolza = search.form.bolza
-    return bool(bolza.end_equalities.any() and not hamiltonian_of(bolza).linear.any())
-
-
-def _collocation_first(search: Search) -> Trajectory | None:
-    return _collocation(search) if _has_a_target(search) else None
-
-
-def _collocation_later(search: Search) -> Trajectory | None:
-    return None if _has_a_target(search) else _collocation(search)
-
-
-def _at_rest(search: Search) -> Trajectory:
-    return guesses.simulated(search.form, graded(3 * INTERVALS), 0.6, constant=True)
-
-
-def _feasible(search: Search) -> Trajectory | None:
-    solved = any(isinstance(failure, MeshExhausted) for failure in search.failures)
-    return feasible_guess(search.form) if search.constrained and not solved else None
-
-
-def _fine(level: float) -> Callable[[Search], Trajectory]:
-    return lambda search: guesses.resolved(search.form, graded(4 * INTERVALS), level)
+def _feasible(tried: Tried) -> Plan[Trajectory | None]:
+    solved = any(isinstance(failure, MeshExhausted) for failure in tried.failures)
+    if solved or not tried.form.bolza.stated_constraints:
+        return None
+    try:
+        return (yield from feasible_guess(tried.chain))
+    except Infeasible:  # that search is local, and a simple policy may prove it wrong
+        if screened(tried.chain.original).has_feasible:
+            return None
+        raise
 
 
 STARTS = (
-    Start("the given guess", lambda search: search.given),
-    Start("the optimum with no control held", _unheld),
-    Start("the optimum by collocation, which meets the target", _collocation_first),
-    Start("mid-range controls on a coarse mesh", _coarse),
-    Start("the best of a few free values", _best_free_values),
-    Start("mid-range controls", _middle),
-    Start("mid-range controls, in cautious steps", _middle_again, cautious=True),
-    Start("the controls that minimise the Hamiltonian", _minimiser),
-    Start("the optimum by collocation", _collocation_later),
-    Start("states that stay at their initial values", _at_rest),
-    Start("a policy that meets the constraints", _feasible),
-    Start("mid-range controls on a fine mesh", _fine(CENTRE), cautious=True),
-    Start("controls near their upper bounds", _fine(0.97)),
-    Start("controls near their lower bounds", _fine(0.03), cautious=True),
+    Guess("the given guess", _given),
+    Guess("the optimum with no control held", _unheld),
+    Guess("the optimum by collocation", partial(_by_collocation, with_a_target=True)),
+    Guess("mid-range controls on a coarse mesh", _coarse),
+    Guess("mid-range controls", lambda tried: middle_guess(tried.form)),
+    Guess("mid-range controls, in cautious steps", _middle_again, cautious=True),
+    Guess("the controls that minimise the Hamiltonian", _minimiser),
+    Guess("the optimum by collocation", partial(_by_collocation, with_a_target=False)),
+    Guess("states that stay at their initial values", _at_rest),
+    Guess("a policy that meets the constraints", _feasible),
 )

@@ -10,10 +10,13 @@ from ocp.direct.transcription.assembly import Iterate
 from ocp.direct.transcription.mesh import LOWER, UPPER
 from ocp.numerics.batch import Array
 from ocp.optimality.activity import runs
+from ocp.optimality.sizes import sizes_of
+from ocp.optimality.undetermined import has_no_effect
 from ocp.rewriting.bolza import StandardForm
 
 SINGULAR = 3  # as a shape, the number of coefficients
 BOUNDARY = 100  # plus the index of the path constraint that binds
+_IDLE = 1e-2  # of the objective: a survey's multipliers are too rough to show a smaller effect
 _BRIEF = 2  # a stretch of no more steps between the bounds is a switch that the steps blur
 
 
@@ -30,8 +33,17 @@ def step_labels(form: StandardForm, survey: Iterate, control: int) -> tuple[Arra
     lower, upper = form.numbers.lower[control], form.numbers.upper[control]
     near = 1e-3 * min(upper - lower, max(np.ptp(u), np.abs(u).max()))
     holds, labels = form.bolza.path_controls, np.full(len(u), SINGULAR)
-    for j in (*np.flatnonzero(form.bolza.holds_states), *np.flatnonzero(holds[:, control])):
-        labels[survey.binding[:, j]] = BOUNDARY + j
+    # One side of a corner always binds. Only with both is the control held, as on a bound.
+    pairs, binding = form.bolza.control_corners, survey.binding.copy()
+    binding[:, pairs[:, 0]], binding[:, pairs[:, 1]] = binding[:, pairs].all(axis=2), False
+    of_corners = pairs[holds[pairs, control].any(axis=1), 0]
+    others = np.setdiff1d(np.flatnonzero(holds[:, control]), pairs)
+    for j in (*of_corners, *np.flatnonzero(form.bolza.holds_states), *others):
+        labels[binding[:, j]] = BOUNDARY + j
+    if len(of_corners):  # on the free side of a corner, a control may as well stay on that corner
+        sizes = sizes_of(form, survey.trajectory)
+        idle = has_no_effect(form, survey.trajectory, sizes, _IDLE)[:, control]
+        labels[idle & (labels == SINGULAR)] = BOUNDARY + of_corners[0]
     labels = np.where(u - lower <= near, LOWER, np.where(upper - u <= near, UPPER, labels))
     # A single step does not interrupt an arc between the bounds.
     for k in range(1, len(u) - 1):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocp.direct.estimate import Estimate
+from ocp.direct.adapting.estimate import Estimate
 from ocp.direct.switching.edits import with_bangs, with_junctions
 from ocp.direct.transcription.assembly import Iterate
 from ocp.direct.transcription.mesh import LOOSE, LOWER, MOVING, UPPER, Mesh
@@ -30,6 +30,7 @@ _FIRST_BANGS = 0.03  # of a boundary arc: a guess at the length of the bangs tha
 _SHRINKS = 0.35  # each pair of switches over the one before, as in Robbins' problem
 _MOST_OF_AN_ARC = 0.3  # that new bangs may take
 _RIPPLE = 1e-2  # of the limit
+_BARELY_MOVES = 1e-3  # of its size: such a constraint lies on its limit throughout
 _NEAR_THE_LIMIT = 1e-3  # a maximum of the constraint that is this close may come to touch it
 
 
@@ -57,13 +58,14 @@ class Contacts:
         self.constraints = np.flatnonzero(high.any(axis=1) & ~form.bolza.path_equalities).tolist()
 
     def recognised(self, survey: Iterate, sizes: Sizes) -> Iterate:
-        """The survey, binding also where steps ripple just below a limit of high order."""
+        """The survey, binding wherever steps ripple just below a limit of high order."""
         excess = self.form.bolza.along(*survey.trajectory.path(_DENSE, self.form.numbers))[3]
         first, second = self.form.bolza.state_corners.T
         excess[:, first] = -np.abs(excess[:, first] - excess[:, second])
-        highest = excess.reshape(len(survey.binding), len(_DENSE), -1).max(axis=1) / sizes.path
+        highest = excess.reshape(len(survey.binding), len(_DENSE), -1).max(axis=1)
+        highest /= _scales(excess, sizes)
         binding = survey.binding.copy()
-        binding[:, self.constraints] |= highest[:, self.constraints] > -_RIPPLE
+        binding[:, self.constraints] = highest[:, self.constraints] > -_RIPPLE
         return replace(survey, binding=binding)
 
     def on(self, mesh: Mesh) -> list[Contact]:
@@ -152,7 +154,8 @@ class Contacts:
         """A moving break at each maximum that reaches a limit, and none where it is slack."""
         trajectory = iterate.trajectory
         t = times_in(trajectory.breaks, _DENSE).ravel()
-        excess = self.form.bolza.along(*trajectory.path(_DENSE, self.form.numbers))[3] / sizes.path
+        excess = self.form.bolza.along(*trajectory.path(_DENSE, self.form.numbers))[3]
+        excess /= _scales(excess, sizes)
         for constraint in (j for j in self.constraints if self.form.bolza.on_states[j]):
             c, marked = excess[:, constraint], np.flatnonzero(mesh.tangent[:, constraint] > 0)
             bend = 2 * c[1:-1] - c[:-2] - c[2:]
@@ -201,6 +204,12 @@ class Contacts:
                 span = min(_SHRINKS * (anchors[anchors > end][:2][-1] - end), most)
                 mesh = self._longer_exit(mesh, guess, self.on(mesh)[k], 2, span)
         return mesh
+
+
+def _scales(excess: Array, sizes: Sizes) -> Array:
+    """By these a constraint is near its limit. With r >= 1, all of r may lie within 1% of that."""
+    moved = np.ptp(excess, axis=0)
+    return np.where(moved > _BARELY_MOVES * sizes.path, np.minimum(sizes.path, moved), sizes.path)
 
 
 def _alternating(contact: Contact, count: int, ending: bool) -> list[int]:

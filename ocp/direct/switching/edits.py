@@ -66,9 +66,9 @@ def without_empty_arcs(mesh: Mesh, least: float = EMPTY) -> Mesh:
 
 
 def with_missing_arcs(
-    form: StandardForm, mesh: Mesh, iterate: Iterate, worth: float, control: int, holds: Array
+    form: StandardForm, mesh: Mesh, iterate: Iterate, least_gain: float, control: int, holds: Array
 ) -> Mesh:
-    """A new arc wherever the control's other bound would gain more than `worth`, to first order.
+    """A new arc wherever the control's other bound would gain more than `least_gain`.
 
     Within a bang that is a short one at the other bound. Where the gain runs across a junction,
     neither bound is right, and the arc lies between them: on a constraint of `holds`, if it binds.
@@ -83,9 +83,15 @@ def with_missing_arcs(
     for first, last in _clusters(t, gains > 0):
         start, end = t[first] - dt[first] / 2, t[last - 1] + dt[last - 1] / 2
         around = shape[max(first - 1, 0) : last + 1]
-        if gains[first:last].sum() < worth or (around > 0).any():
+        if gains[first:last].sum() < least_gain:
             continue
-        if (around == around[0]).all():
+        if (around > 0).any():
+            # A junction moves by itself. But a singular control may lie so near a bound that the
+            # survey took it for a bang, and then that whole bang is wrong.
+            whole = (around[0] > 0 or first == 0) and (around[-1] > 0 or last == len(t))
+            if whole and (around[around > 0] == SINGULAR).all():
+                mesh = _with_inner_arc(mesh, control, np.array([start, end]), holds & False)
+        elif (around == around[0]).all():
             middle = gains[first:last] @ t[first:last] / gains[first:last].sum()
             edges = middle + _NEEDLE * (end - start) * np.array([-0.5, 0.5])
             edges = np.where([first == 0, last == len(t)], old.breaks[[0, -1]], edges)

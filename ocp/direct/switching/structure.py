@@ -54,7 +54,7 @@ def structured(survey: Iterate, base: Array, contacts: Contacts) -> Mesh:
         # One that holds its constraint through other states would ring all along.
         for j in contacts.constraints:
             tight[:, j] |= (labels == BOUNDARY + j) & (contacts.orders[j, control] > 1)
-        for j in form.bolza.state_corners[:, 0]:
+        for j in form.bolza.corner_pairs[:, 0]:
             tight[:, j] |= labels == BOUNDARY + j
     # A constraint that binds on fixed controls alone would have no multiplier, so they stay free.
     holds = form.bolza.path_controls

@@ -8,23 +8,21 @@ from functools import partial
 
 import numpy as np
 
-from ocp.direct.nlp.layout import Settings
 from ocp.direct.nlp.program import OBJECTIVE, Point, Program
 from ocp.direct.transcription.costates import recover_duals, without_surplus
 from ocp.direct.transcription.damping import add_damping
 from ocp.direct.transcription.mesh import MOVING, Integers, Mesh
-from ocp.direct.transcription.path_constraints import gathered, places
+from ocp.direct.transcription.path_constraints import coinciding, gathered, places
 from ocp.direct.transcription.polish import polished
 from ocp.direct.transcription.scheme import Scheme
 from ocp.direct.transcription.ties import add_ties
 from ocp.direct.transcription.unknowns import Unknowns
 from ocp.numerics.batch import Array, call
-from ocp.numerics.curve import Curve
+from ocp.numerics.curve import Curve, flat, times_in
 from ocp.optimality.sizes import Sizes
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.trajectory import Trajectory
 
-LEAST_TOL = 1e-13  # of IPOPT: rounding allows no less
 _TYPICAL_INTERVALS = 30  # the horizon over this is the time in which a state moves by its size
 
 
@@ -45,32 +43,13 @@ class Iterate:
     check: Callable[[], bool] | None = None  # see `Point`
 
 
-def solve_on(
-    form: StandardForm,
-    scheme: Scheme,
-    mesh: Mesh,
-    guess: Trajectory,
-    sizes: Sizes,
-    settings: Settings,
-    boxed: bool,
-    damping: float = 0.0,
-) -> Iterate:
-    """Transcribe, solve, and read the result.
+class Transcription:
+    """The `program` of a problem on one mesh, and the way from its solution back to curves.
 
     If `boxed`, open ranges of controls end at a few times their sizes. That only makes a guess.
     `damping` is the share of the objective that moving a junction or a singular arc may cost.
     """
-    if settings.start == "monotone":
-        # Cheap controls gain far more than they cost. Unless the first barrier is in proportion to
-        # that gain, IPOPT creeps along their bounds.
-        gain = float(10 ** np.floor(np.log10(max(sizes.objective / sizes.sensitivity, 1.0))))
-        sizes = replace(sizes, sensitivity=gain * sizes.sensitivity)
-        settings = settings._replace(tol=max(settings.tol / gain, LEAST_TOL))
-    transcription = _Transcription(form, scheme, mesh, guess, sizes, boxed, damping)
-    return transcription.read(transcription.program.solve(transcription.fixed, settings))
 
-
-class _Transcription:
     def __init__(
         self,
         form: StandardForm,
@@ -78,8 +57,8 @@ class _Transcription:
         mesh: Mesh,
         guess: Trajectory,
         sizes: Sizes,
-        boxed: bool,
-        damping: float,
+        boxed: bool = False,
+        damping: float = 0.0,
     ) -> None:
         self.form, self.scheme, self.mesh = form, scheme, mesh
         self.guess, self.sizes = guess, sizes
@@ -87,7 +66,7 @@ class _Transcription:
         self.count = len(mesh.widths)
         self.fixed = np.delete(self.numbers.inputs, form.equations.free_index)
         # The objective is scaled so that a control at one node has an effect of order 1.
-        self.program = Program(sizes.sensitivity / (self.count * mesh.degree))
+        self.program = Program(sizes.sensitivity / (self.count * mesh.degree), self.fixed)
         self.unknowns = Unknowns(self.program, form, scheme, mesh, guess, sizes, boxed)
         self.add_steps()
         self.add_path_constraints()
@@ -137,8 +116,23 @@ class _Transcription:
         of_corners = np.isin(np.arange(equal.shape[2]), self.bolza.state_corners)
         self.pinned = equal[:, -1] & of_corners & (mesh.kinds[1:, None] == MOVING)
         self.node_rows = self.edge_rows = self.mean_rows = np.empty(0, dtype=int)
+        self.opposite: list[tuple[int, int, Array]] = []
         if not self.bolza.path_constraints:
             return
+        x, u = (
+            flat(self.unknowns.sample(c, rule.nodes))
+            for c in (self.guess.states, self.guess.controls)
+        )
+        at = times_in(mesh.breaks, rule.nodes).ravel(), x, u, self.guess.inputs
+        for i, j, where in coinciding(self.form, at, self.sizes) if self.guess.multipliers else ():
+            full = (mesh.shapes[:, self.bolza.path_controls[i]] == mesh.degree).any(axis=1)
+            where = (
+                where.reshape(self.count, -1)
+                & full[:, None]
+                & self.at_nodes[..., [i, j]].all(axis=2)
+            )
+            equal[where, i], self.at_nodes[where, j] = True, False
+            self.opposite.append((i, j, where))
 
         def impose(outputs: Integers, mask: Array, equal: Array, masses: Array) -> Integers:
             lower = np.where(equal, 0.0, -np.inf)[mask]
@@ -158,6 +152,8 @@ class _Transcription:
             worth = np.maximum(masses[k, :, j].sum(axis=1), 0)
             self.mean_rows = program.rows(self.sizes.path[j], -np.inf, multiplier=worth)
             program.gather(self.mean_rows[:, None], self.path[k, :, j], rule.weights)
+        for i, j, where in self.opposite:
+            masses[where, i], masses[where, j] = masses[where, i] - masses[where, j], 0.0
         masses = gathered(masses * ~self.in_mean[:, None], self.at_nodes)
         self.node_rows = impose(self.path, self.at_nodes, equal, masses)
         wanted = np.asarray(self.at_edges.any(axis=1))
@@ -189,7 +185,7 @@ class _Transcription:
 
     def add_damping(self, share: float) -> Integers:
         mesh, horizon = self.mesh, np.ptp(self.mesh.breaks)
-        junctions = self.unknowns.knots[:-1][self.unknowns.knots[:-1] >= 0]
+        junctions = self.unknowns.knots[self.unknowns.knots >= 0]
         parts = [np.broadcast_arrays(junctions, 0.0, horizon / _TYPICAL_INTERVALS, 1.0)]
         for k, i, support, unknowns in self.unknowns.pieces:
             if 1 < len(support) < mesh.degree:
@@ -205,28 +201,23 @@ class _Transcription:
         return add_damping(self.program, self.bolza, unknowns, centres, scales, weights)
 
     def add_ends(self) -> None:
-        program, guess, sizes, mesh = self.program, self.guess, self.sizes, self.mesh
+        program, guess, sizes = self.program, self.guess, self.sizes
         inputs, (outputs,) = program.block(self.scheme.element("end", False), 1)
         program.feed(inputs[0], np.concatenate([self.unknowns.x[-1, -1], self.q, self.unknowns.w]))
-        terminal, initial, end, ends = np.split(outputs, np.cumsum([1, len(sizes.states), 1]))
+        terminal, initial, ends = np.split(outputs, [1, 1 + len(sizes.states)])
         program.gather(OBJECTIVE, terminal)
         costates = 0.0 if guess.costates is None else guess.costates.coefficients[0, 0]
         rows = program.rows(self.unknowns.scale[0], multiplier=costates)
         program.gather(rows, initial)
         program.linear(rows, self.unknowns.x[0, 0], -1.0)
         program.march((rows, self.unknowns.x[0, 0]), (self.defects, self.unknowns.x[:, 1:]))
-        if mesh.kinds[-1] == MOVING:
-            rows = program.rows(
-                np.ptp(mesh.breaks, keepdims=True), mesh.breaks[-1], mesh.breaks[-1]
-            )
-            program.gather(rows, end)
-            program.linear(rows, self.unknowns.knots[-1], -1.0)
         lower = np.where(self.bolza.end_equalities, 0.0, -np.inf)
         worth = guess.multipliers.ends if guess.multipliers else 0.0
         self.end_constraints = program.rows(sizes.ends, lower, multiplier=worth)
         program.gather(self.end_constraints, ends)
 
-    def read(self, point: Point) -> Iterate:
+    def read(self, point: Point, as_found: bool = False) -> Iterate:
+        """The curves. Controls are `polished` onto their limits, unless wanted `as_found`."""
         scheme, rule, v = self.scheme, self.scheme.rule, point.variables
         shifts = np.where(self.unknowns.knots >= 0, v[self.unknowns.knots], 0.0)
         breaks = self.mesh.breaks + np.interp(self.mesh.breaks, self.unknowns.anchor_times, shifts)
@@ -236,8 +227,7 @@ class _Transcription:
             v[self.unknowns.x[0, 0]] = call(self.form.equations.constants, inputs)[0]
         taken = point.inputs[self.inputs]
         x = scheme.node_states(v[self.unknowns.x], taken, self.fixed)
-        size = x.shape[2]
-        u = taken[:, size : -2 - len(self.unknowns.w)].reshape(self.count, self.mesh.degree, -1)
+        u = taken[:, self.unknowns.control_columns].reshape(self.count, self.mesh.degree, -1)
         states = Curve.through(
             breaks, rule.support, np.concatenate([v[self.unknowns.x[:, :1]], x], axis=1)
         )
@@ -249,6 +239,9 @@ class _Transcription:
         binding, at_edges = np.zeros_like(self.at_nodes), np.zeros_like(self.at_edges)
         binding[self.at_nodes] = point.binding[self.node_rows]
         at_edges[self.at_edges] = point.binding[self.edge_rows]
+        for i, j, where in self.opposite:  # the multiplier's sign says which of the two holds
+            net, binding[where, j] = masses[where, i], True
+            masses[where, i], masses[where, j] = np.maximum(net, 0), np.maximum(-net, 0)
         binding = binding.any(axis=1) | at_edges
         k, j = np.nonzero(self.in_mean)
         masses[k, :, j] = np.outer(point.multipliers[self.mean_rows], rule.weights)
@@ -271,7 +264,7 @@ class _Transcription:
             controls = polished(
                 self.form, trajectory, self.mesh, rule.nodes, u, binding, self.sizes
             )
-            trajectory = replace(trajectory, controls=controls)
+            trajectory = trajectory if as_found else replace(trajectory, controls=controls)
         first, second = self.bolza.state_corners.T
         binding[:, first] &= binding[:, second]  # one of the two always binds
         binding[:, second] = False

@@ -18,8 +18,8 @@ class Collocation(Scheme):
     name = "collocation"
     degree = 5
 
-    def __init__(self, bolza: Bolza) -> None:
-        super().__init__(bolza)
+    def __init__(self, bolza: Bolza, degree: int | None) -> None:
+        super().__init__(bolza, degree)
         self.steps, self.takes = self.degree, slice(1, None)
         self.difference, self.weights = self.rule.derivative, self.rule.weights
         self.reached = self.taken_at = self.rule.nodes

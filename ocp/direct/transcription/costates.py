@@ -51,7 +51,8 @@ def recover_duals(
     nodal = scheme.node_costates(defects, (*trajectory.path(rule.nodes, form.numbers), m), widths)
 
     # What the last node holds beyond the trend of the others is an atom at the break.
-    trend = lagrange(rule.nodes[:-1], np.ones(1))[0] @ density[:, :-1]
+    others = rule.nodes[:-1]
+    trend = lagrange(others, np.ones(1))[0] @ density[:, :-1] if len(others) else density[:, -1]
     on_states = bolza.on_states & ~bolza.path_equalities
     smooth = np.where(on_states, np.minimum(np.maximum(trend, 0), density[:, -1]), density[:, -1])
     smooth = np.where(pinned, trend, smooth)

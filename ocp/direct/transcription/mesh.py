@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ocp.model.events.echoes import echoes
 from ocp.model.events.pulses import with_pulses
 from ocp.model.events.switching import distinct, impulse_times, known_times
-from ocp.numerics.batch import Array, call, merged, used
+from ocp.numerics.batch import Array, merged
 from ocp.numerics.curve import distances, shorter_sides, subdivide
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.delays.ties import ties_of
@@ -30,7 +30,7 @@ _MOST_KINKS = 12  # that delays may add to a first mesh, beside the jumps
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """`latest` bounds a free final time by the next known switch, which is not on this mesh.
+    """`reach` is how far a moving break may go in one solve, as a share of the horizon.
 
     In a `survey`, steps meet a constraint only in the mean over their interval. Held to it at every
     node they would waste part of a supply, and so miss whole arcs.
@@ -44,7 +44,6 @@ class Mesh:
         Integers  # (intervals, path constraints): how many of its derivatives vanish at the start
     )
     degree: int
-    latest: float = np.inf
     survey: bool = False
     reach: float = MOVE_LIMIT
 
@@ -84,12 +83,6 @@ def clear_of(loose: Array, anchors: Array) -> Array:
     return np.asarray(loose[1:-1][distances(loose[1:-1], anchors) > shorter_sides(loose) / 3])
 
 
-def has_free_end(form: StandardForm) -> bool:
-    """Whether the optimiser chooses the final time."""
-    equations = form.equations
-    return bool(equations.free) and bool(used(equations.end, equations.w).any())
-
-
 def first_mesh(form: StandardForm, inputs: Array, loose: Array, degree: int) -> Mesh:
     """The `loose` breaks, which span the horizon, others at pulses, and fixed ones at switches."""
     equations, numbers, start, end = form.equations, form.numbers, loose[0], loose[-1]
@@ -99,15 +92,12 @@ def first_mesh(form: StandardForm, inputs: Array, loose: Array, degree: int) -> 
     breaks = np.concatenate([[start], merged(known, clear_of(loose, known)), [end]])
     breaks = with_pulses(equations, inputs, breaks)
     kinds = np.where(np.isin(breaks, known, assume_unique=True), FIXED, LOOSE)
-    kinds[0], kinds[-1], latest = FIXED, FIXED, np.inf
-    if has_free_end(form):
-        later = possible_switches(form, inputs, end)
-        kinds[-1], latest = MOVING, later[later >= end - 1e-9 * (end - start)].min(initial=np.inf)
+    kinds[[0, -1]] = FIXED
     shapes = np.where(numbers.movable, np.where(numbers.held, 1, degree), LOWER)
     shapes[list(numbers.delayed)] = degree
     count = len(breaks) - 1
     tight = np.zeros((count, len(form.bolza.path_constraints)), dtype=bool)
-    return Mesh(breaks, kinds, np.tile(shapes, (count, 1)), tight, 0 * tight, degree, float(latest))
+    return Mesh(breaks, kinds, np.tile(shapes, (count, 1)), tight, 0 * tight, degree)
 
 
 def _with_echoes(form: StandardForm, inputs: Array, known: Array, span: Array) -> Array:
@@ -122,12 +112,3 @@ def _with_echoes(form: StandardForm, inputs: Array, known: Array, span: Array) -
     backward = [span[1] - ties.lags, np.subtract.outer(known, of_controls)]
     milder = echoes(known, ties.lags, span, 1, _MOST_KINKS)
     return distinct(merged(known, *backward, milder if len(milder) <= _MOST_KINKS else []), *span)
-
-
-def possible_switches(form: StandardForm, inputs: Array, end: float) -> Array:
-    """The known switches up to well beyond a free final time that now stands at `end`."""
-    numbers = form.numbers
-    beyond = 2 * numbers.every.max(initial=0) or 20 * (end - numbers.start)
-    latest = call(form.equations.constants, np.nan_to_num(numbers.input_upper))[1][1]
-    limit = min(end + beyond, latest) if latest >= end else end + beyond
-    return known_times(form.equations, numbers, inputs, limit)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,13 @@ import numpy as np
 from ocp.direct.transcription.mesh import CROSSING, FIXED, MOVING, Mesh
 from ocp.numerics.batch import Array, column, used
 from ocp.numerics.curve import flat
+from ocp.optimality.sizes import Sizes
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.resets import Resets, jumping_states
+
+_ROUNDING = 1e-12  # of a constraint's size
+_ELSEWHERE = 0.137  # of their sizes: the limits must coincide for other states and controls too
+_MOST_ALIKE = 6  # limits on the same controls. More are those of many futures
 
 
 class Places(NamedTuple):
@@ -53,16 +59,50 @@ def places(form: StandardForm, mesh: Mesh) -> Places:
     equal = np.repeat((equality | mesh.tight)[:, None], mesh.degree, axis=1)
     equal[:-1, -1] |= mesh.tight[1:] & bolza.holds_states & (mesh.kinds[1:-1, None] == MOVING)
     equal[:-1, -1] |= mesh.tangent[1:] == CROSSING
-    first, second = bolza.state_corners.T
+    first, second = bolza.corner_pairs.T
     equal[..., second] = equal[..., first]
 
     edges = ((numbers.held & starts) @ holds) & varying | (steps & ~means)
+    lines = (mesh.shapes == 2) @ holds & ~((mesh.shapes > 2) @ holds) & (mesh.degree > 2)
+    edges |= lines & varying
     edges |= (mesh.kinds[:-1, None] == FIXED) & used(path, e.t) & on_states
     for k, group in Resets(bolza, numbers.inputs, mesh.breaks).groups.items():
         edges[k] |= used(path, e.x[np.flatnonzero(jumping_states(bolza, group))]) & on_states
     chosen = used(path, e.w) | (used(path, e.x) & used(e.initial, e.w).any())
     edges[0] = np.where(on_states, chosen, edges[0])
     return Places(nodes, equal, edges & ~equality, means)
+
+
+def coinciding(
+    form: StandardForm, path: tuple[Array, ...], sizes: Sizes
+) -> list[tuple[int, int, Array]]:
+    """Pairs of limits that leave a control no room, as u <= ramp and u >= ramp do; and where.
+
+    A barrier needs room between them, so at those points (t, x, u, p) they become one equality.
+    That is only for a warm start: a cold one needs the room that its slacks give.
+    """
+    bolza, (t, x, u, p) = form.bolza, path
+    stated = [not (c.auxiliary or c.equality) for c in bolza.path_constraints]
+    own = np.flatnonzero(stated & ~bolza.on_states)
+    holds = bolza.path_controls[own]
+    alike: dict[bytes, list[int]] = {}
+    for j, row in zip(own.tolist(), holds, strict=True):
+        alike.setdefault(row.tobytes(), []).append(j)
+    pairs = [
+        pair
+        for same in alike.values()
+        if len(same) <= _MOST_ALIKE
+        for pair in combinations(same, 2)
+    ]
+    if not pairs:
+        return []
+    moved = t, x + _ELSEWHERE * sizes.states, u + _ELSEWHERE * sizes.controls, p
+    excess = np.array([bolza.along(*at)[3] for at in (path, moved)])
+    found = [
+        (i, j, (np.abs(excess[..., i] + excess[..., j]) <= _ROUNDING * sizes.path[i]).all(axis=0))
+        for i, j in pairs
+    ]
+    return [pair for pair in found if pair[2].any()]
 
 
 def gathered(masses: Array, imposed: Array) -> Array:

@@ -57,7 +57,9 @@ def _towards_the_law(form: StandardForm, points: Points, movable: Array, sizes: 
     mixed = ~bolza.on_states
     if (mixed & bolza.path_equalities).any():
         return u
-    unpriced = points._replace(m=m * np.append(np.ones(bolza.q.numel()), ~mixed))
+    m = m.copy()
+    m[:, bolza.q.numel() + np.flatnonzero(mixed)] = 0.0
+    unpriced = points._replace(m=m)
     law = np.clip(_law(form, unpriced), form.numbers.lower, form.numbers.upper)
     step = np.where(movable & np.isfinite(law), law - u, 0.0)
     step *= (np.abs(step) < _CLOSE * sizes.controls).all(axis=1, keepdims=True)

@@ -33,9 +33,16 @@ class Scheme(ABC):
     taken_at: Array  # (steps,): where its t lies
     takes: slice  # which of the steps + 1 states the elements take
 
-    def __init__(self, bolza: Bolza) -> None:
-        self.bolza = bolza
+    def __init__(self, bolza: Bolza, degree: int | None) -> None:
+        self.bolza, self.degree = bolza, degree or self.degree
         self.rule: Radau = radau(self.degree)
+        # The free inputs that a step or an edge takes. Were the size of every impulse among them,
+        # the program would grow with the square of their number.
+        e = bolza.equations
+        within = column([e.f, bolza.running, bolza.integrands, bolza.path])
+        present = {symbol.element_hash() for symbol in ca.symvar(within)}
+        self.taken_inputs = [i for i, w in enumerate(e.w.nonzeros()) if w.element_hash() in present]
+        self.w = column(e.w[i] for i in self.taken_inputs)
 
     @abstractmethod
     def step(self, width: ca.SX) -> tuple[ca.SX, ca.SX]:
@@ -44,6 +51,11 @@ class Scheme(ABC):
     @abstractmethod
     def node_states(self, states: Array, inputs: Array, fixed: Array) -> Array:
         """The states at the Radau nodes, from the unknown states and the elements' inputs."""
+
+    def at_nodes(self, inputs: ca.MX, fixed: Array) -> ca.MX:
+        """(x, u, t) at each node, from the inputs of the steps; all by column."""
+        e = self.bolza.equations
+        return ca.vertcat(inputs[: e.x.numel() + e.u.numel(), :], inputs[-2, :])
 
     @abstractmethod
     def node_costates(
@@ -65,10 +77,10 @@ class Scheme(ABC):
         time = [e.t, width]
         if kind == "end":
             time, active = [], [b.final, b.q, e.w]
-            outputs = column([b.terminal, e.initial, e.end, b.ends])
+            outputs = column([b.terminal, e.initial, b.ends])
         else:
             edge = column(time_derivatives(b, derivatives) or [b.path])
             u, outputs = self.step(width) if kind == "step" else (e.u, edge)
-            active = [e.x, u, e.w]
+            active = [e.x, u, self.w]
         active, passive = (active + time, []) if moving else (active, time)
         return Element(column(active), column(passive), e.fixed, outputs)

@@ -16,19 +16,11 @@ from ocp.direct.transcription.mesh import Mesh
 from ocp.direct.transcription.scheme import Scheme
 from ocp.numerics.batch import Array, Batch, column
 from ocp.numerics.curve import lagrange
+from ocp.numerics.dormand_prince import STAGES, WEIGHTS
 from ocp.optimality.hamiltonian import hamiltonian_of
 from ocp.rewriting.bolza import Bolza, StandardForm
 from ocp.rewriting.trajectory import Trajectory
 
-_STAGES = (
-    (),
-    (1 / 5,),
-    (3 / 40, 9 / 40),
-    (44 / 45, -56 / 15, 32 / 9),
-    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
-    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
-)
-_WEIGHTS = (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84)
 _STABLE = 3.0  # the largest step times rate that the formula damps, less a margin
 _IN_LOGARITHMS = 1.2  # a stage that overshoots is exponentiated, and the optimiser exploits that
 _MOST_INTERVALS = 2500
@@ -41,8 +33,8 @@ class Shooting(Scheme):
     name = "shooting"
     degree = 4
 
-    def __init__(self, bolza: Bolza) -> None:
-        super().__init__(bolza)
+    def __init__(self, bolza: Bolza, degree: int | None) -> None:
+        super().__init__(bolza, degree)
         self.steps, self.takes = 1, slice(0, 1)
         self.difference, self.weights = np.array([[-1.0, 1.0]]), np.ones(1)
         self.reached, self.taken_at = np.ones(1), np.zeros(1)
@@ -60,13 +52,13 @@ class Shooting(Scheme):
         for node, (first, last) in enumerate(zip(rule.support[:-1], rule.nodes, strict=True)):
             h = width * (last - first)
             slopes: list[ca.SX] = []
-            for stage in _STAGES:
+            for stage in STAGES:
                 s = first + (last - first) * sum(stage)
                 y = gained + h * ca.mtimes(ca.hcat(slopes), ca.DM(stage)) if stage else gained
                 control = ca.mtimes(u, lagrange(rule.nodes, np.array([s]))[0])
                 t = e.t + min(s, _INSIDE) * width
                 slopes.append(rates(t, e.x + y[:count], control, e.p))
-            gained = gained + h * ca.mtimes(ca.hcat(slopes), ca.DM(_WEIGHTS))
+            gained = gained + h * ca.mtimes(ca.hcat(slopes), ca.DM(WEIGHTS))
             states.append(e.x + gained[:count])
             excesses.append(path(e.t + min(last, _INSIDE) * width, states[-1], u[:, node], e.p))
         return ca.vec(u), column([gained, *excesses]), column(states)
@@ -78,12 +70,21 @@ class Shooting(Scheme):
     def _states(self) -> Batch:
         e, width = self.bolza.equations, ca.SX.sym("width")
         u, _, states = self._shoot(width)
-        return Batch("shoot", [column([e.x, u, e.w, e.t, width]), e.fixed], [states])
+        return Batch("shoot", [column([e.x, u, self.w, e.t, width]), e.fixed], [states])
 
     def node_states(self, states: Array, inputs: Array, fixed: Array) -> Array:
         nodes = self._states(inputs, fixed)[0].reshape(len(states), self.degree, -1)
         nodes[:, -1] = states[:, -1]
         return nodes
+
+    def at_nodes(self, inputs: ca.MX, fixed: Array) -> ca.MX:
+        e, width = self.bolza.equations, ca.SX.sym("width")
+        u, _, states = self._shoot(width)
+        x, controls = (ca.reshape(values, -1, self.degree) for values in (states, u))
+        t = e.t + width * ca.DM(np.minimum(self.rule.nodes, _INSIDE)).T
+        nodes = ca.vertcat(x, controls, t)
+        function = ca.Function("nodes", [column([e.x, u, self.w, e.t, width]), e.fixed], [nodes])
+        return function.map(inputs.shape[1])(inputs, fixed)
 
     @cached_property
     def _adjoint(self) -> Batch:

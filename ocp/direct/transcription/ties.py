@@ -30,7 +30,7 @@ from ocp.rewriting.trajectory import Trajectory
 
 # The ties hold for small shifts of the breaks only. So a shift by this share of the horizon is
 # charged half the objective, and `settling` does the rest.
-LEASH = 0.01
+PROXIMAL_SHIFT = 0.01
 _ROUNDING = 1e-9  # of an interval
 
 
@@ -114,7 +114,7 @@ def add_ties(
     if len(moving := unknowns.knots[unknowns.knots >= 0]):
         _link_knots(program, form, mesh, unknowns.knots)
         inputs, outputs = program.block(square(form.bolza), len(moving))
-        program.feed(inputs[:, 0], moving, 1 / (LEASH * np.ptp(mesh.breaks)))
+        program.feed(inputs[:, 0], moving, 1 / (PROXIMAL_SHIFT * np.ptp(mesh.breaks)))
         program.gather(OBJECTIVE, outputs, sizes.objective / 2)
 
 

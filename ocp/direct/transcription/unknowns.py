@@ -1,4 +1,10 @@
-"""The unknowns of the program on one mesh, and how they reach the inputs of its elements."""
+"""The unknowns of the program on one mesh, and how they reach the inputs of its elements.
+
+    unknowns            | states | free inputs w | states after impulses | controls | junctions |
+    an element's inputs | x | u at its nodes | w | t | the width of its interval |
+
+The program then adds the integrals q. Neighbouring intervals share the state at their break.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +27,7 @@ SHORTEST_PHASE = 1e-7  # of the horizon
 # IPOPT damps its steps in all unknowns alike, and a logarithm may have to move by tens. On this
 # larger scale the damping falls on the controls, and first solves take half the iterations.
 _FREER = 30
+_TIME_COLUMNS = 2  # the last inputs of an element: t, and the width of its interval
 _OVERSHOOT = 0.02  # of a range. With none, a bound and its delayed twin would both hold
 
 
@@ -138,9 +145,8 @@ class Unknowns:
         horizon, lengths = times[-1] - times[0], np.diff(times)
         scale = np.minimum(np.append(lengths, np.inf), np.append(np.inf, lengths))
         scale = np.maximum(scale, horizon / 100)
-        reach = np.append(np.full(len(times) - 1, mesh.reach * horizon), np.inf)
-        latest = np.minimum(mesh.latest - times, reach)
-        self.knots[moves] = program.variables(0.0, scale[moves], -reach[moves], latest[moves])
+        reach = mesh.reach * horizon
+        self.knots[moves] = program.variables(0.0, scale[moves], -reach, reach)
         phases = np.flatnonzero(moves[1:] | moves[:-1])
         least = SHORTEST_PHASE * horizon - lengths[phases]
         rows = program.rows(np.maximum(lengths[phases], horizon / 100), least, np.inf)
@@ -166,12 +172,20 @@ class Unknowns:
 
     def feed(self, inputs: Integers, x: Integers, nodes: Array, at: Array, wanted: Array) -> None:
         """Fill the inputs (wanted intervals, copies, size) of a step or an edge element."""
-        size, rest = x.shape[-1], inputs.shape[-1] - 2 - len(self.w)
-        self.program.feed(inputs[..., :size], x)
-        controls = inputs[..., size:rest].reshape(len(inputs), len(nodes), -1)
-        self.feed_controls(controls, nodes, wanted)
-        self.program.feed(inputs[..., rest:-2], self.w)
-        self.feed_time(inputs[..., -2:], at, wanted)
+        columns = self.control_columns
+        self.program.feed(inputs[..., : columns.start], x)
+        self.feed_controls(inputs[..., columns].reshape(len(inputs), len(nodes), -1), nodes, wanted)
+        self.program.feed(
+            inputs[..., columns.stop : -_TIME_COLUMNS], self.w[self.scheme.taken_inputs]
+        )
+        self.feed_time(inputs[..., -_TIME_COLUMNS:], at, wanted)
+
+    @property
+    def control_columns(self) -> slice:
+        """Where the controls lie among the inputs of an element."""
+        return slice(
+            len(self.form.equations.states), -_TIME_COLUMNS - len(self.scheme.taken_inputs)
+        )
 
 
 def _delayed_ranges(form: StandardForm, mesh: Mesh, bounds: Array) -> Array:

@@ -90,6 +90,11 @@ def in_time_alone(equations: Equations, gaps: ca.SX) -> Array:
 
 
 @built_once
+def has_free_end(equations: Equations) -> bool:
+    """Whether the optimiser chooses the final time."""
+    return bool(equations.free) and bool(used(equations.end, equations.w).any())
+
+
 def has_free_times(equations: Equations) -> bool:
     """Whether the optimiser chooses the time of an impulse, or of a jump in a formula.
 

@@ -30,49 +30,39 @@ from ocp.rewriting.delays.ties import (
     with_echoes,
 )
 from ocp.rewriting.editing import substituted, with_equations
+from ocp.rewriting.options import Options
 from ocp.rewriting.trajectory import Trajectory
 
 
 class Shifts:
-    """The rewrite of `original`. It is the identity if no control can be shifted."""
+    """The rewrite of `original` for each control that can be shifted."""
 
-    def __init__(self, original: StandardForm) -> None:
-        self.original, self.form, self.lags = original, original, dict[int, float]()
-        e, numbers = original.equations, original.numbers
-        if not e.delays:
-            return
-        ties, middle = ties_of(original), within(numbers.lower, numbers.upper, 0.5)
-        soonest = numbers.input_lower[e.inputs.index(END)] if END in e.free else numbers.end
-        shortest, shifted = soonest - numbers.start, []
-        for k, i in _separable(original.bolza):
-            # A cost that holds t is moved round the horizon once, and no more.
-            lasts = 0 < ties.lags[k] < (shortest if _is_timed(original.bolza, i) else np.inf)
-            if lasts and numbers.movable[i] and not numbers.held[i]:
-                self.lags[i] = float(ties.lags[k])
-                shifted.append((k, float(ties.off[k]), float(middle[i])))
-        if shifted:
-            gone = [numbers.delayed[k] for k, *_ in shifted]
-            lower, upper, every = np.delete([numbers.lower, numbers.upper, numbers.every], gone, 1)
-            numbers = replace(
-                numbers,
-                **{"lower": lower, "upper": upper, "every": every},
-                levels=numbers.levels[: len(every)],
-                delayed=numbers.delayed[: -len(gone)],
-            )
-            bolza = _rewritten(original.bolza, tuple(shifted))
-            self.form = replace(original, bolza=bolza, numbers=numbers)
+    @staticmethod
+    def applies(form: StandardForm, options: Options) -> bool:
+        return options.shifts and bool(_shiftable(form))
+
+    def __init__(self, original: StandardForm, options: Options) -> None:
+        self.original, numbers, ties = original, original.numbers, ties_of(original)
+        middle, pairs = within(numbers.lower, numbers.upper, 0.5), _shiftable(original)
+        self.lags = {i: float(ties.lags[k]) for k, i in pairs}
+        gone = [numbers.delayed[k] for k, _ in pairs]
+        lower, upper, every = np.delete([numbers.lower, numbers.upper, numbers.every], gone, 1)
+        numbers = replace(
+            numbers,
+            **{"lower": lower, "upper": upper, "every": every},
+            levels=numbers.levels[: len(every)],
+            delayed=numbers.delayed[: -len(gone)],
+        )
+        shifted = tuple((k, float(ties.off[k]), float(middle[i])) for k, i in pairs)
+        self.form = replace(original, bolza=_rewritten(original.bolza, shifted), numbers=numbers)
 
     def forward(self, trajectory: Trajectory) -> Trajectory:
         """The trajectory with each such control a lag later."""
-        if not self.lags:
-            return trajectory
         moved = replace(trajectory, controls=self._moved(trajectory.controls, -1), advanced=None)
         return with_delayed(self.form, moved)
 
     def back(self, trajectory: Trajectory) -> Trajectory:
         """The trajectory with each control at the time when it is chosen."""
-        if not self.lags:
-            return trajectory
         mesh, lags = trajectory.solver_breaks, np.array([*self.lags.values()])
         lags %= np.ptp(mesh)
         breaks = with_echoes(trajectory.breaks, mesh, np.append(-lags, np.ptp(mesh) - lags))
@@ -87,6 +77,18 @@ class Shifts:
             there: Array = breaks[0] + (t - breaks[0] + sign * lag) % np.ptp(breaks)
             values[..., i] = controls.only([i])(there.ravel()).reshape(t.shape)
         return Curve.through(breaks, nodes, values[..., : self.original.numbers.delayed[0]])
+
+
+def _shiftable(form: StandardForm) -> list[tuple[int, int]]:
+    """The separable delays, with their controls, that these numbers allow to be shifted."""
+    e, numbers, found = form.equations, form.numbers, []
+    soonest = numbers.input_lower[e.inputs.index(END)] if END in e.free else numbers.end
+    for k, i in _separable(form.bolza) if e.delays else ():
+        # A cost that holds t is moved round the horizon once, and no more.
+        longest = soonest - numbers.start if _is_timed(form.bolza, i) else np.inf
+        if 0 < ties_of(form).lags[k] < longest and numbers.movable[i] and not numbers.held[i]:
+            found.append((k, i))
+    return found
 
 
 def _is_timed(bolza: Bolza, control: int) -> bool:

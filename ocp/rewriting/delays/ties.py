@@ -23,6 +23,7 @@ from ocp.numerics.batch import Array, Batch, column, merged, used
 from ocp.numerics.cache import built_once
 from ocp.numerics.curve import Curve, gauss, times_in
 from ocp.rewriting.bolza import Bolza, StandardForm
+from ocp.rewriting.options import Options
 from ocp.rewriting.trajectory import Multipliers, Points, Trajectory
 
 _TERMS = 6  # of the curves of d and a, at the least
@@ -243,3 +244,22 @@ def tied(form: StandardForm, trajectory: Trajectory, backward: bool = False) -> 
     lags, mesh = ties_of(form).lags, trajectory.solver_breaks
     breaks = with_echoes(trajectory.breaks, mesh, np.append(lags, -lags) if backward else lags)
     return with_delayed(form, replace(trajectory.on(breaks), mesh=mesh))
+
+
+class DelayedValues:
+    """As a rewrite: the form stays, and each way the delayed values are read off their sources."""
+
+    @staticmethod
+    def applies(form: StandardForm, options: Options) -> bool:
+        return bool(form.equations.delays)
+
+    def __init__(self, original: StandardForm, options: Options) -> None:
+        self.form = original
+
+    def forward(self, trajectory: Trajectory) -> Trajectory:
+        """On the same breaks."""
+        return with_delayed(self.form, trajectory)
+
+    def back(self, trajectory: Trajectory) -> Trajectory:
+        """On breaks that follow the delayed values exactly."""
+        return tied(self.form, trajectory)

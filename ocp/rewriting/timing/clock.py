@@ -67,7 +67,8 @@ class Clock:
             self.bends,
         )
         bolza, self._moved = _rewritten(original.bolza, layout)
-        self.least = np.maximum(SHRINKS_TO * order.lengths, SLIVER * order.span)
+        part = (order.pairs != [order.first, order.last]).any(axis=1)  # and not the whole horizon
+        self.least = np.maximum(SHRINKS_TO * order.lengths * part, SLIVER * order.span)
         free_values = order.inputs[original.equations.free_index]
         self._added = added = np.concatenate([free_values, order.times[bends], self.least])
         inputs = np.append(order.inputs, added)
@@ -135,7 +136,7 @@ class Clock:
         return self.true_times(s, inputs) if self.bends else s
 
 
-class Fence(Clock):
+class OrderConstraints(Clock):
     """Only keeps the knots in their order. The times stay free, for a clock inside the solve."""
 
     bends = False

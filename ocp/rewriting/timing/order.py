@@ -21,7 +21,7 @@ _MOST_HORIZONS = 5  # on each side, within which an event outside the horizon is
 class Order:
     """The *knots*: the start, the end, each event between them, and the nearest ones outside.
 
-    Free events that always coincide share a knot. It is `tangled` if any others coincide.
+    Free events that always coincide share a knot. `has_coincident_events` is about the rest.
     """
 
     inputs: Array
@@ -31,7 +31,7 @@ class Order:
     resets: Array  # (knots,): whether an impulse happens there
     first: int  # the start's position
     last: int  # the end's
-    tangled: bool
+    has_coincident_events: bool
 
     @property
     def span(self) -> float:

@@ -7,7 +7,7 @@ from harness import age_groups, papers
 from support import run
 
 import ocp
-from ocp.direct import run as runs
+from ocp.direct import back_ends
 from ocp.direct.nlp import newton, program
 
 OWN = "Newton, to IPOPT's test"
@@ -36,12 +36,10 @@ def education():
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_large_stages_reach_the_optimum_that_ipopt_finds_alone(name, monkeypatch, log):
-    with monkeypatch.context() as patch:
-        patch.setattr(runs.Run, "_shortcuts", lambda *_: [])
-        alone = ocp.solve(PROBLEMS[name]())
+    alone = ocp.solve(PROBLEMS[name](), ipopt={})
     assert not any(OWN in line for line in rounds(log))
     log.clear()
-    for module in (runs, newton):
+    for module in (back_ends, newton):
         monkeypatch.setattr(module, "LARGE_STAGE", 1)
     ours = ocp.solve(PROBLEMS[name]())
     assert all(OWN in line for line in rounds(log))
@@ -81,10 +79,11 @@ def test_ipopt_takes_over_where_newton_fails(monkeypatch, log):
 
 def test_ipopt_does_not_confirm_a_point_at_which_newton_stopped_too_soon(monkeypatch, log):
     def hasty(layout, instance, settings):
-        return newton.by_newton(layout, instance, settings._replace(tol=1e-4))
+        return newton.by_newton(layout, instance, settings._replace(tol=1e-4), barrier=False)
 
     problem, objective = education()
-    monkeypatch.setattr(program, "by_newton", hasty)
+    first, *others = back_ends.BACK_ENDS
+    monkeypatch.setattr(back_ends, "BACK_ENDS", (first._replace(solve=hasty), *others))
     assert ocp.solve(problem).objective == pytest.approx(objective, rel=1e-6)
     assert "IPOPT does not agree" in log.text
     assert rounds(log)[-1].endswith("IPOPT")

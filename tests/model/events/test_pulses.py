@@ -4,7 +4,6 @@ from dataclasses import replace
 from math import pi, sin, sqrt
 
 import pytest
-from orders import on_even_mesh
 
 import ocp
 
@@ -45,6 +44,6 @@ def test_a_pulse_cannot_hide_by_moving():
 
 def test_a_solution_whose_mesh_missed_it_does_not_pass():
     problem = gathering()
-    blind = on_even_mesh(gathering(when=-50), "collocation", 20)
+    blind = ocp.solve(gathering(when=-50), intervals=20)
     trajectory = replace(blind.trajectory, inputs=problem.numbers.inputs)
     assert not ocp.verify(replace(blind, problem=problem, trajectory=trajectory)).passed

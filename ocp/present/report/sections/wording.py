@@ -20,6 +20,7 @@ _WHY = {
     "lower": "at its minimum, ",
     "boundary": "as a constraint dictates, ",
     "singular": "on a singular arc, ",
+    "undetermined": "to no effect, ",
 }
 
 

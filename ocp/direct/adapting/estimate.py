@@ -95,6 +95,8 @@ def estimate(
     slope, curvature = hamiltonian.slopes(points)
     convex = (curvature > 0) & (numbers.every == 0) & numbers.movable
     miss = shaped(np.abs(best - points.u) * convex / sizes.controls)
+    if not iterate.mesh.survey:  # a control is then a step only where it has no effect
+        miss *= (iterate.mesh.shapes != 1)[:, None]
     rest = np.abs(multipliers.ends * end_excess(form, trajectory)).sum() if len(sizes.ends) else 0
 
     gaps = (dt * shaped(gap)).sum(axis=(1, 2)) / sizes.objective

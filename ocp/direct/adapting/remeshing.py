@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp.direct.estimate import Estimate
+from ocp.direct.adapting.estimate import Estimate
 from ocp.direct.transcription.mesh import LOOSE, Mesh
 from ocp.model.events.switching import distinct
 from ocp.numerics.batch import Array, merged

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp.direct.estimate import Estimate
+from ocp.direct.adapting.estimate import Estimate
 from ocp.direct.transcription.mesh import Mesh
 from ocp.numerics.batch import Array
 from ocp.rewriting.bolza import StandardForm

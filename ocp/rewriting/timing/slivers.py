@@ -6,30 +6,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.direct.timing.window import CLOSED, Window
 from ocp.model.events.switching import between
 from ocp.numerics.batch import Array
 from ocp.numerics.curve import Curve
 from ocp.rewriting.delays.ties import tied
+from ocp.rewriting.timing.clock import Clock
 from ocp.rewriting.trajectory import Multipliers, Trajectory
 
 _ROUNDING = 1e-13  # of the horizon
 
 
-def without_slivers(window: Window, trajectory: Trajectory) -> Trajectory:
-    """The trajectory without its closed phases.
-
-    Those beside an impulse stay, as it matters on which side of another event that happens.
-    """
-    clock, order, before = window.clock, window.order, trajectory.inputs
-    closed = clock.lengths(before) <= CLOSED * order.span
-    if not closed.any() or order.resets[order.pairs[closed]].any():
-        return trajectory
-    inputs, knots = (
-        window.with_lengths(before, closed, 0.0),
-        order.times[order.first : order.last + 1],
-    )
-    old, new = clock.true_times(knots, before), clock.true_times(knots, inputs)
+def without_slivers(clock: Clock, trajectory: Trajectory, inputs: Array) -> Trajectory:
+    """The trajectory at nearby `inputs`, without the phases that have no length there."""
+    order = clock.order
+    knots = order.times[order.first : order.last + 1]
+    old, new = clock.true_times(knots, trajectory.inputs), clock.true_times(knots, inputs)
 
     def moved(times: Array) -> Array:
         return np.interp(times, old, new)
@@ -52,7 +43,7 @@ def without_slivers(window: Window, trajectory: Trajectory) -> Trajectory:
             multipliers, density=shorter(multipliers.density), atoms=atoms, corners=corners
         )
 
-    costates, multipliers = trajectory.duals
+    costates, multipliers = trajectory.costates, trajectory.multipliers
     mesh = trajectory.mesh
     if mesh is not None:
         mesh = between(moved(mesh), new[0], new[-1])
@@ -61,9 +52,9 @@ def without_slivers(window: Window, trajectory: Trajectory) -> Trajectory:
         states=shorter(trajectory.states),
         controls=shorter(trajectory.controls),
         inputs=inputs,
-        costates=shorter(costates),
-        multipliers=gathered(multipliers),
+        costates=costates and shorter(costates),
+        multipliers=multipliers and gathered(multipliers),
         mesh=mesh,
         advanced=None,
     )
-    return tied(window.form, closer)
+    return tied(clock.original, closer)

@@ -1,0 +1,56 @@
+"""Continuation in the rounding of corners: solve with wide ones, and narrow them in steps."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ocp.direct.adapting.first import resuming
+from ocp.direct.outcomes import NotConverged
+from ocp.direct.search import Found, Plan, Search, Start
+from ocp.rewriting.rounding import excursions
+from ocp.solution.admissibility import jump_along
+
+# Of a corner's `excursions`. Tenfold steps keep each optimum within Newton's reach of the next.
+_SHARES = 0.3 * 0.1 ** np.arange(7)
+_WHILE_WIDE = 1e-3  # the loosest tolerance, for an optimum that is only the next guess
+_FINER = 0.03  # each solve's tolerance, over what the last one was out by
+_EFFORT, _SHARP_EFFORT = 0.25, 0.05
+
+
+def with_rounded_corners(search: Search, failed: Start) -> Plan[Found | None]:
+    """The optimum from a start that has just failed, if its path crosses a corner."""
+    form, failure = search.form, search.failures[-1].failure
+    if not (form.equations.kinks or form.equations.jumps):
+        return None
+    guess, stopped = (failed.chain.back(t) for t in (failed.guess, failure.iterate.trajectory))
+    scales = np.maximum(excursions(form, guess), excursions(form, stopped))
+    if not scales.any() or jump_along(form, guess) or jump_along(form, stopped):
+        return None  # a real jump is no corner, and an optimum across it would be refused
+    guess = guess if isinstance(failure, NotConverged) else stopped
+    tol, found = max(failed.tol, _WHILE_WIDE), None
+    for share in _SHARES:
+        name = f"the same, with corners rounded over {share:.0e} of their range"
+        start = search.start(name, guess, tol, widths=tuple((share * scales).tolist()))
+        if (found := (yield _after(found, replace(start, effort=_EFFORT)))) is None:
+            return None
+        if found.error <= failed.tol and tol == failed.tol:
+            break
+        guess, tol = found.trajectory, max(failed.tol, min(tol, _FINER * found.error))
+        scales = np.where(scales > 0, scales, excursions(form, guess))
+    else:
+        return None
+    if tol > search.tol:
+        return found
+    # From so near, Newton's method may pass the corner itself, and the answer is then exact.
+    start = search.start("that, with the corners sharp", found.trajectory, tol)
+    return (yield _after(found, replace(start, effort=_SHARP_EFFORT))) or found
+
+
+def _after(last: Found | None, start: Start) -> Start:
+    """The start on the arcs of the `last` optimum, unless a change of time has moved them."""
+    if last is None or start.chain.window is not None:
+        return start
+    return replace(start, first=partial(resuming, last.solved))

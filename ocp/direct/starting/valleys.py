@@ -1,0 +1,175 @@
+"""The search for a better optimum than the first, from screened policies in other valleys.
+
+The screen's members that have no better one nearby stand for its valleys (the nearest-better
+clustering of Preuss 2010). One of them is worth a solve if it beats the optimum in hand, or if a
+hill lies on the straight line between the two (the hill-valley test of Ursem 1999). Where there is
+one valley, that costs two batches of simulations and no solve.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.direct.adapting.first import sketch
+from ocp.direct.run import Method
+from ocp.direct.search import Found, Plan, Search, Start
+from ocp.direct.starting import guess as guesses
+from ocp.direct.starting.corners import with_rounded_corners
+from ocp.direct.starting.policies import STEPS, TOL, Screen, screened
+from ocp.direct.timing.orders import walked
+from ocp.model.numbers import within
+from ocp.numerics.batch import Array, merged
+from ocp.optimality.batched import Policies, simulate_many
+from ocp.rewriting.bolza import StandardForm
+from ocp.rewriting.rounding import excursions
+from ocp.rewriting.trajectory import Trajectory
+
+_FLOORS = 3  # of the screen's valleys get the hill test. So do the `CONSTANTS` at these places
+_CONSTANTS = (0, 2, 4, 6, 8)
+_SOLVED = 2  # the most members that get a solve. In trials a third never found anything new
+_APART = 0.2  # of the ranges, on average: a nearer member that is better is in the same valley
+_FINER = 2  # steps for each of the screen's, by which an optimum is represented
+_ON_THE_WAY = np.linspace(0, 1, 7)  # from a member to the optimum
+_A_HILL = 2e-3  # of the screen's spread: less may be the error of the simulations
+_RUGGED = 0.03  # of the screen's spread
+_WITH_NO_OPTIMUM = 4  # members that are tried
+_ROUNDED = 0.1  # of a corner's range, in a sketch
+_SKETCH_TOL, _SKETCH_EFFORT, _FOR_A_FIRST_SKETCH = 1e-3, 0.05, 0.15
+_SKETCHY = 0.02  # the objective of a sketch may be out by this much
+_RIVAL_TOL = 1e-4  # enough to rank a worse optimum and to name its value
+_FOR_A_WORSE_ONE = 0.05  # of the work, as a worse optimum is only named
+_NEAR_MISS = 2e-5
+_ALIKE = 0.03  # of a state's range, on average: by less, two epidemics do not differ
+
+
+def other_valleys(search: Search, optima: list[Found]) -> Plan[list[Found]]:
+    """The optima of other valleys than those of `optima`: roughly, unless they may be better.
+
+    If there are no optima yet, the best members are tried until one leads to an optimum.
+    """
+    screen, known, rivals = screened(search.form), list(optima), list[Found]()
+    first = min(optima, key=lambda one: one.objective, default=None)
+    members = _promising(screen)
+    members = (
+        members.take(slice(_WITH_NO_OPTIMUM))
+        if first is None
+        else _beyond_hills(screen, members, first)
+    )
+    for controls, inputs in zip(*members, strict=True):
+        if search.spent or (first is None and rivals):
+            break
+        if (rough := (yield from _sketched(search, controls, inputs, first))) is None:
+            continue
+        best = min((*optima, *rivals), key=lambda one: one.objective, default=rough)
+        lead = (best.objective - rough.objective) / best.size
+        alike = any(_alike(rough.trajectory, other.trajectory) for other in known)
+        # A near miss of the tolerance is often the fault of its arcs, so it gets a second try.
+        again = (
+            best is first
+            and first.approximate
+            and first.error < _NEAR_MISS
+            and len(known) == len(optima)
+        )
+        if alike and not again and lead < rough.solved.errors.residual.sum() + _RIVAL_TOL:
+            continue
+        known.append(rough)
+        start = Start("that rough solve", rough.start.chain, rough.solved.trajectory, search.tol)
+        if any(rough.start.chain.options.widths):
+            start = search.start(start.name, rough.trajectory, search.tol)
+        if lead < -_SKETCHY:
+            start = replace(start, tol=max(search.tol, _RIVAL_TOL), effort=_FOR_A_WORSE_ONE)
+        if found := (yield from descended(search, start)):
+            rivals.append(found)
+    return rivals
+
+
+def _sketched(
+    search: Search, controls: Array, inputs: Array, first: Found | None
+) -> Plan[Found | None]:
+    """A rough solve from one member. Corners that the `first` optimum had to round are rounded."""
+    widths: tuple[float, ...] = ()
+    if first is not None and any(first.start.chain.options.widths):
+        widths = tuple((_ROUNDED * excursions(search.form, first.trajectory)).tolist())
+    chain, method = search.chain(inputs, widths=widths), Method(ipopt=search.method.ipopt)
+    guess = guesses.following(chain.form, controls, None if chain.window else inputs)
+    start = Start("a simple policy in another valley", chain, guess, _SKETCH_TOL, method, sketch)
+    start = replace(start, local=True, effort=_SKETCH_EFFORT if first else _FOR_A_FIRST_SKETCH)
+    return (yield start) or (None if widths else (yield from with_rounded_corners(search, start)))
+
+
+def descended(search: Search, start: Start) -> Plan[Found | None]:
+    """The optimum that one start leads to, across corners and through orders of events."""
+    found = (yield start) or (yield from with_rounded_corners(search, start))
+    return found and (yield from walked(search, found))
+
+
+def _promising(screen: Screen) -> Policies:
+    """The floors of the screen's valleys and a few constant policies, the best first."""
+    merits = screen.merits(screen.outcomes)
+    constants = np.array(_CONSTANTS if screen.form.numbers.movable.any() else (), dtype=int)
+    chosen = merged(_valley_floors(screen, merits), constants)
+    chosen = chosen[np.isfinite(merits[chosen])]
+    return screen.policies.take(chosen[np.argsort(merits[chosen], kind="stable")])
+
+
+def _beyond_hills(screen: Screen, members: Policies, optimum: Found) -> Policies:
+    """Those of the members that are worth a solve."""
+    if not len(members.inputs):
+        return members
+    form, ours = screen.form, as_steps(screen.form, optimum.trajectory, _FINER * STEPS)
+    theirs = np.repeat(members.controls, _FINER, axis=1)
+    between = Policies(
+        np.vstack([theirs + share * (ours.controls - theirs) for share in _ON_THE_WAY]),
+        np.vstack([members.inputs + s * (ours.inputs - members.inputs) for s in _ON_THE_WAY]),
+    )
+    outcomes = simulate_many(form, between, TOL)
+    line = screen.merits(outcomes).reshape(len(_ON_THE_WAY), -1)
+    # A simulation that breaks down, or that is given up as stiff, is no evidence of a hill.
+    line = np.where(np.isfinite(line), line, np.nan)
+    before, after = np.fmin.accumulate(line), np.fmin.accumulate(line[::-1])[::-1]
+    hill = np.nan_to_num(line - np.maximum(before, after), nan=0.0).max(axis=0) / screen.spread
+    better = (optimum.objective - line[0]) / screen.spread
+    # If steps lose so much of the optimum's gain, there may be valleys that the screen cannot see.
+    rugged = outcomes.objective[-1] - optimum.objective > _RUGGED * screen.spread
+    worth = np.flatnonzero(np.maximum(hill, better) > _A_HILL)
+    others = np.setdiff1d(np.arange(len(hill)), worth) if rugged else worth[:0]
+    others = np.arange(len(hill)) if optimum.approximate and not len(worth) else others
+    return members.take(np.append(worth, others)[:_SOLVED])
+
+
+def _valley_floors(screen: Screen, merits: Array) -> Array:
+    """The members that are furthest from any better one, the best first."""
+    numbers, (controls, inputs) = screen.form.numbers, screen.policies
+    order = np.argsort(merits, kind="stable")[: np.isfinite(merits).sum()]
+    if not len(order):
+        return order
+    ranges = within(numbers.lower, numbers.upper, 1.0) - within(numbers.lower, numbers.upper, 0.0)
+    widths = np.ptp(inputs, axis=0)
+    distances = np.zeros((len(order), len(order)))
+    for values, sizes in ((controls[order], ranges), (inputs[order], widths)):
+        shares = (values[..., sizes > 0] / sizes[sizes > 0]).reshape(len(order), -1)
+        for k, row in enumerate(shares if shares.size else ()):
+            distances[k] += np.abs(shares - row).mean(axis=1)
+    to_better = np.where(np.tri(len(order), k=-1, dtype=bool), distances, np.inf).min(
+        axis=1, initial=np.inf
+    )
+    floors = np.argsort(-to_better, kind="stable")[:_FLOORS]
+    return np.asarray(order[np.sort(floors[to_better[floors] > _APART])])
+
+
+def as_steps(form: StandardForm, trajectory: Trajectory, steps: int) -> Policies:
+    """The one policy that has a trajectory's mean controls on so many equal steps."""
+    samples, (start, end) = 8, trajectory.breaks[[0, -1]]  # in each step
+    t = start + (np.arange(steps * samples) + 0.5) / (steps * samples) * (end - start)
+    u = np.clip(trajectory.controls(t), form.numbers.lower, form.numbers.upper)
+    return Policies(u.reshape(1, steps, samples, -1).mean(axis=2), trajectory.inputs[None])
+
+
+def _alike(one: Trajectory, other: Trajectory) -> bool:
+    """Whether two policies have nearly the same epidemic, and so lie in one valley."""
+    shares = np.linspace(0, 1, 400)
+    ours, theirs = (t.states(t.breaks[0] + shares * np.ptp(t.breaks)) for t in (one, other))
+    ranges = np.ptp(np.vstack([ours, theirs]), axis=0) + TOL * np.abs(ours).max(axis=0)
+    return bool((np.abs(ours - theirs).mean(axis=0) <= _ALIKE * ranges).all())
