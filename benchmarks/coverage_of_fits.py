@@ -1,4 +1,4 @@
-"""How often the 95% intervals of `fit` cover the true values, for each loss.
+"""How often the 95% intervals of `fit` cover the true values, and its band the held-out rows.
 
 The data are simulated with SciPy, so they share no integrator with the fit.
 """
@@ -21,6 +21,7 @@ SIR = ocp.Problem(
 )
 BLOCK = 200  # data sets. One block's count has a standard deviation of 3, so several are run.
 BLOCKS = 3
+FORECASTS = 40  # data sets whose last rows are held out
 NEW_CASES = "integral(incidence)"
 NOISE = {
     "least-squares": ("I", lambda random, mean: random.normal(mean, 10)),
@@ -69,6 +70,17 @@ def measure(loss, trials):
     return results
 
 
+def forecast_coverage(loss, trials):
+    """The share of the last eight days that the band of a fit to the first twelve covers."""
+    formula, draw = NOISE[loss]
+    mean = true_means()[formula]
+    samples = ({"t": DAYS, "y": draw(np.random.default_rng(seed), mean)} for seed in range(trials))
+    options = {"loss": loss, "until": 12, "starts": 1}
+    fits = (ocp.fit(SIR, data, TRUTH.keys(), {"y": formula}, **options) for data in samples)
+    held = [fit.series["y"].held_out for fit in fits]
+    return sum(rows.covered for rows in held) / sum(rows.rows for rows in held)
+
+
 def main():
     options = harness.options(__doc__)
     trials = 1 if options.tiny else BLOCK * BLOCKS
@@ -83,7 +95,10 @@ def main():
     axes.set_xlabel(f"Intervals that cover the true value, of {trials}")
     figure.legend(loc="outside right upper")
     tables = [harness.table(f"Covered, of {trials}", ["loss", *TRUTH], lines)]
-    harness.write(options.out, "coverage_of_fits", results, tables, figure)
+    bands = {loss: forecast_coverage(loss, min(trials, FORECASTS)) for loss in NOISE}
+    shares = [(loss, f"{share:.1%}") for loss, share in bands.items()]
+    tables.append(harness.table("Held-out rows in the 95% band", ["loss", "covered"], shares))
+    harness.write(options.out, "coverage_of_fits", results | {"bands": bands}, tables, figure)
 
 
 if __name__ == "__main__":

@@ -160,7 +160,9 @@ def test_a_short_column_needs_its_standard_deviation():
 
 
 @pytest.mark.slow
-def test_about_95_of_100_intervals_cover_the_truth():
+def test_about_95_of_100_intervals_cover_the_truth(monkeypatch):
+    # These intervals do not rest on the draws, which would take most of the time.
+    monkeypatch.setattr("ocp.fitting.estimation.draw_posterior", lambda *_: None)
     logistic = ocp.Problem(
         time={"end": 20},
         parameters={"r": 0.5, "K": 100},
