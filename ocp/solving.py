@@ -271,7 +271,9 @@ def _solve_indirect(
 def _on_even_grid(
     form: StandardForm, method: Method, tol: float, guess: Solution | None
 ) -> Solution:
-    if reason := obstacle(form, method.name) or (form.equations.free and "a value is free"):
+    if reason := obstacle(form, method.name) or (
+        "a value is free" if form.equations.free else None
+    ):
         raise ModelError(f"A fixed grid needs a direct method here: {reason}. Use collocation.")
     best = _solve(form, Method(), max(float(tol), _REFERENCE_TOL), guess, 1, 0)
     if reason := obstacle_on(form, best.trajectory):

@@ -44,6 +44,13 @@ class NotMinimal(MeshExhausted):
         return "the controls do not minimise the Hamiltonian"
 
 
+class Astray(Failure):
+    """The optimiser gains from the error of the mesh, and a finer mesh only lets it gain more."""
+
+    def __str__(self) -> str:
+        return "the optimiser exploits the error of the mesh"
+
+
 class Abnormal(Failure):
     """The multipliers of the final conditions grow without bound as the mesh is refined."""
 

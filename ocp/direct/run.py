@@ -103,7 +103,8 @@ def _scheme(bolza: Bolza, name: str, degree: int | None) -> Scheme:
 class Run:
     """One attempt from one guess.
 
-    A `cautious` one keeps IPOPT close to the equations, and a `local` one close to the guess.
+    A `cautious` one keeps IPOPT close to the equations, and a `local` one close to the guess. A
+    `hasty` one gives way to the next start if its first solve has gone astray.
     """
 
     form: StandardForm
@@ -112,6 +113,7 @@ class Run:
     work: Work
     cautious: bool = False
     local: bool = False
+    hasty: bool = False
     to_beat: float = np.inf  # the objective of the best optimum so far
     newton_failures_left: int = 3  # after these, all is left to IPOPT
     latest: Iterate | None = field(init=False, default=None)  # the last that converged

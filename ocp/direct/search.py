@@ -45,6 +45,7 @@ class Start:
     first: Callable[[Run, Trajectory], Task] = to_tolerance
     cautious: bool = False  # see `Run`
     local: bool = False
+    hasty: bool = False
     to_beat: float = math.inf
     effort: float | None = 1.0  # its share of `MAX_WORK`; None for what the last start has left
     instead: StandardForm | None = None  # a problem to solve in place of `chain.form`
@@ -156,6 +157,7 @@ class Search:
             self.work,
             start.cautious,
             start.local,
+            start.hasty,
             start.to_beat,
         )
         own = start.instead is None and start.chain.original is self.form

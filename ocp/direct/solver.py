@@ -83,7 +83,7 @@ def near_guess(
     search = Search(form, pools, method, tol, Work(run.MAX_WORK))
     found = search.follow(descended(search, search.start("the given guess", guess, tol)))
     iterations = search.work.iterations
-    return found and replace(found.extremal, iterations=iterations), iterations
+    return replace(found.extremal, iterations=iterations) if found else None, iterations
 
 
 def _plan(

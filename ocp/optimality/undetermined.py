@@ -75,7 +75,9 @@ def undetermined(form: StandardForm, trajectory: Trajectory, tol: float) -> Arra
             inside = (t > breaks[first]) & (t < breaks[last])
             variants[1, inside, i], variants[2, inside, i] = numbers.lower[i], numbers.upper[i]
         inputs = np.tile(trajectory.inputs, (3 * len(stretches), 1))
-        objective, excess = simulate_many(form, Policies(np.vstack(controls), inputs), tol / 100)
+        objective, excess = simulate_many(
+            form, Policies(np.vstack(list(controls)), inputs), tol / 100
+        )
         changes = np.ptp(objective.reshape(-1, 3), axis=1) / sizes.objective
         # A limit on the controls themselves only narrows the values that are open.
         on_states = np.append(form.bolza.on_states, np.ones(len(sizes.ends), dtype=bool))

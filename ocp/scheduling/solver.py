@@ -176,7 +176,7 @@ def _by_solving(
     if contest.best is None:
         return None, extent
     schedule, best, _ = contest.best
-    guess = Solution(form.source, best.trajectory, contest.solver.method, contest.tol)
+    guess = Solution(form.source, best.trajectory, contest.solver.method.name, contest.tol)
     solution = polish(with_schedule(choices, schedule), guess)
     if broken_constraints(form, solution.trajectory, 2 * contest.tol, contest.tol):
         return None, "stopped"

@@ -13,7 +13,7 @@ import numpy as np
 
 from ocp.direct.delays.additions import replay_tied, with_echoed_kinks
 from ocp.direct.transcription.assembly import Iterate
-from ocp.numerics.batch import Array, used
+from ocp.numerics.batch import Array, column, used
 from ocp.numerics.bisection import sampled_roots
 from ocp.numerics.curve import gauss
 from ocp.numerics.ode import IntegrationFailed
@@ -30,9 +30,10 @@ from ocp.optimality.sizes import Sizes, costate_sizes
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.corners import slack_sides
 from ocp.rewriting.delays.ties import exact_points
-from ocp.rewriting.trajectory import Multipliers, Points
+from ocp.rewriting.trajectory import Multipliers, Points, Trajectory
 
 _SHIFT = 4  # tolerances; the sum of the misses overstates the shift
+_ROOM = 0.01  # of a budget: with so much left, its exact use does not matter
 _POINTS = 12
 # The limit on the costates' error in one interval leaves room for this many to add up. An error
 # that stands alone, as at a kink, may take that room; but not that of a logarithm, whose way back
@@ -89,6 +90,8 @@ def estimate(
     spent = np.abs((dt * integrands).sum(axis=1) - iterate.gains) / sizes.integrals
     if (idle := _idle_slacks(form, multipliers)).any():
         spent *= ~used(form.bolza.integrands, form.equations.u[np.flatnonzero(idle).tolist()])
+    if spent.size:
+        spent *= ~_has_room(form, trajectory, sizes)
     residual += sizes.objective * spent.max(axis=1, initial=0)
 
     best, gap = best_controls(form, points, sizes, whole)
@@ -148,6 +151,14 @@ def estimate(
         with_echoed_kinks(form, iterate, _kinks(form, iterate, points, slope, curvature)),
         float(rest / sizes.objective),
     )
+
+
+def _has_room(form: StandardForm, trajectory: Trajectory, sizes: Sizes) -> Array:
+    """Whether each integral stands only in constraints that are far from binding."""
+    bolza = form.bolza
+    close = bolza.end_misses(end_excess(form, trajectory)) > -_ROOM * sizes.ends
+    matters = column([bolza.terminal, *(bolza.ends[j] for j in np.flatnonzero(close).tolist())])
+    return np.array([not used(matters, q).any() for q in bolza.q.nonzeros()])
 
 
 def _idle_slacks(form: StandardForm, multipliers: Multipliers) -> Array:

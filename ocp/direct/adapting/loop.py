@@ -19,13 +19,14 @@ from ocp.direct.adapting.estimate import Estimate, confirmed, estimate
 from ocp.direct.back_ends import Request
 from ocp.direct.delays.recentring import Recentring
 from ocp.direct.delays.settling import DelayedJunctions
-from ocp.direct.outcomes import Failure, MeshExhausted, NotConverged
+from ocp.direct.outcomes import Astray, Failure, MeshExhausted, NotConverged
 from ocp.direct.run import Run
 from ocp.direct.settling import Scaling, Update, settle
 from ocp.direct.transcription.assembly import Iterate
 from ocp.direct.transcription.mesh import Mesh
 from ocp.model.events.switching import has_free_times
 from ocp.numerics.batch import Array
+from ocp.numerics.curve import chebyshev
 from ocp.optimality.sizes import Sizes
 from ocp.rewriting.trajectory import Trajectory
 
@@ -34,6 +35,9 @@ log = logging.getLogger("ocp")
 # Of the objective. An iterate has fallen behind another optimum if it is worse by this much, beyond
 # its errors. The gap to H's minimum may far overstate what a finer mesh gains, and so has a cap.
 _BEHIND, _MOST_GAIN = 0.02, 0.1
+_MEANINGLESS = 0.2  # the relative error, from the dynamics, of an objective that says nothing
+_NEGATIVE = 0.05  # of its size: a compartment so far below 0 is what such an optimum lives on
+_RUNAWAY = 2  # times its own size: the fall of such an objective from one mesh to the next
 
 
 @dataclass(eq=False)
@@ -100,6 +104,8 @@ def adapt(run: Run, task: Task | None, rounds: list[Round]) -> Round:
                 raise NotConverged(iterate)
             rounds.append(assessed(run, iterate, task.rough))
             rounds[-1].rule = rule
+            if _is_astray(rounds, task.guess):
+                raise Astray(iterate)
             task = rule.next(rounds[-1])
         except Failure as failure:
             if run.work.spent and not rounds:
@@ -108,6 +114,19 @@ def adapt(run: Run, task: Task | None, rounds: list[Round]) -> Round:
         if task is not None and run.work.spent:
             raise MeshExhausted(rounds[-1].iterate, rounds[-1].errors)
     return rounds[-1]
+
+
+def _is_astray(rounds: list[Round], guess: Trajectory) -> bool:
+    """Whether the dynamics are far from met, and the objective or a state runs away below."""
+    last = rounds[-1]
+    if last.errors.residual.sum() < _MEANINGLESS:
+        return False
+    if len(rounds) == 1:
+        lowest = (t.states.local(chebyshev(5)).min(axis=(0, 1)) for t in (guess, last.trajectory))
+        turned = (next(lowest) >= 0) & (next(lowest) < -_NEGATIVE * last.sizes.states)
+        return last.run.hasty and bool((turned & ~last.run.form.bolza.unit_sized).any())
+    before = rounds[-2].iterate.objective
+    return before - last.iterate.objective > _RUNAWAY * rounds[-2].sizes.objective
 
 
 def _updates(run: Run) -> list[Update]:

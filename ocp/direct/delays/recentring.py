@@ -7,7 +7,7 @@ stay where they are. Between solves, everything is in true time.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -29,21 +29,29 @@ _MOST_SOLVES = 60  # enough to find the times by halving, where the ties mislead
 # The times have converged when max |Δt|/T <= 0.02 √tol, as the objective changes with the square of
 # a step; or when the objective has changed by at most 0.02 tol.
 _AT_REST = 0.02
+# Of the horizon. In a long step the linearisation has a false concavity, which hides the gradient.
+_FIRST_REACH, _LEAST_REACH = 0.01, 5e-4
 _OVERSHOT = 0.5  # a step back by more than this share of the last one halves their reach
 _BOLDER = 1.5  # on the reach, while they keep their direction. With 2 they could cycle
 
 
-@dataclass
 class Recentring:
     """The clock of each solve. The updates inside this one see a form in which no time is free."""
 
-    run: Run
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self._reach = np.empty(0)  # how far each input may move in one solve
 
     def begin(self, request: Request) -> Request:
         form = self.run.form
         self.run.newton_failures_left = 0  # the clock's ties leave no stages
         self._request, self._timing = request, gaps_of(form.bolza).inputs
-        self._reach = np.full(len(form.numbers.inputs), np.inf)
+        if not self._reach.size:
+            self._reach = np.full(len(form.numbers.inputs), np.inf)
+            self._reach[self._timing] = _FIRST_REACH * np.ptp(request.mesh.breaks)
+        else:  # a finer mesh moves the optimum only a little
+            least = _LEAST_REACH * np.ptp(request.mesh.breaks)
+            self._reach[self._timing] = np.maximum(self._reach[self._timing], least)
         self._step, self._objective, self._solves = np.zeros(len(self._timing)), np.inf, 0
         return self._on_clock(request.mesh, request.guess)
 

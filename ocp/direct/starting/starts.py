@@ -16,7 +16,15 @@ import numpy as np
 
 from ocp.direct.diagnosis import diagnose
 from ocp.direct.feasibility import feasible_guess
-from ocp.direct.outcomes import Abnormal, Failure, MeshExhausted, NotConverged, NotMinimal, Refuted
+from ocp.direct.outcomes import (
+    Abnormal,
+    Astray,
+    Failure,
+    MeshExhausted,
+    NotConverged,
+    NotMinimal,
+    Refuted,
+)
 from ocp.direct.run import Method
 from ocp.direct.search import Found, Plan, Search, Start
 from ocp.direct.starting import guess as guesses
@@ -61,7 +69,8 @@ class Guess(NamedTuple):
 
     name: str
     make: Callable[[Tried], Trajectory | Plan[Trajectory | None] | None]
-    cautious: bool = False
+    cautious: bool = False  # see `Run`
+    hasty: bool = False
 
 
 def first_optimum(
@@ -74,11 +83,13 @@ def first_optimum(
     """The optimum from the first of `STARTS` that leads to one; or else a `SolveError`."""
     tried, failed, rounded = Tried(search, chain, method or search.method, given), [], False
     search.work.allow(1.0)
-    for name, make, cautious in STARTS:
+    for name, make, cautious, hasty in STARTS:
         guess = make(tried)
         if (guess := (yield from guess) if isinstance(guess, Generator) else guess) is None:
             continue
-        start = Start(name, tried.chain, guess, tol, tried.method, cautious=cautious, effort=None)
+        start = Start(
+            name, tried.chain, guess, tol, tried.method, cautious=cautious, hasty=hasty, effort=None
+        )
         if found := (yield start):
             return found
         failed.append(search.failures[-1])
@@ -153,7 +164,7 @@ def middle_guess(form: StandardForm) -> Trajectory:
 def _middle_again(tried: Tried) -> Trajectory | None:
     last, constrained = tried.failures[-1], bool(tried.form.bolza.constraints)
     lost = isinstance(last, NotConverged) and tried.method.name == "collocation" and constrained
-    return middle_guess(tried.form) if lost or isinstance(last, Refuted) else None
+    return middle_guess(tried.form) if lost or isinstance(last, Refuted | Astray) else None
 
 
 def _minimiser(tried: Tried) -> Trajectory | None:
@@ -181,8 +192,8 @@ STARTS = (
     Guess("the given guess", _given),
     Guess("the optimum with no control held", _unheld),
     Guess("the optimum by collocation", partial(_by_collocation, with_a_target=True)),
-    Guess("mid-range controls on a coarse mesh", _coarse),
-    Guess("mid-range controls", lambda tried: middle_guess(tried.form)),
+    Guess("mid-range controls on a coarse mesh", _coarse, hasty=True),
+    Guess("mid-range controls", lambda tried: middle_guess(tried.form), hasty=True),
     Guess("mid-range controls, in cautious steps", _middle_again, cautious=True),
     Guess("the controls that minimise the Hamiltonian", _minimiser),
     Guess("the optimum by collocation", partial(_by_collocation, with_a_target=False)),

@@ -69,7 +69,7 @@ def _to_tolerance(search: Search, found: Found) -> Plan[Found]:
 
 def insisted(search: Search, chain: Chain, tol: float, guess: Found | None = None) -> Plan[Found]:
     """The end of the walk from the first start that leads anywhere; or a `SolveError`."""
-    first = yield from first_optimum(search, chain, tol, guess and guess.trajectory)
+    first = yield from first_optimum(search, chain, tol, guess.trajectory if guess else None)
     return (yield from walk(search, first, [])) or first
 
 

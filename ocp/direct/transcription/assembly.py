@@ -105,8 +105,8 @@ class Transcription:
         s, quadrature = guess.quadrature(4)
         totals = quadrature @ self.bolza.along(*guess.path(s, self.numbers))[2] if integrals else 0
         self.q = program.variables(np.nan_to_num(totals), sizes.integrals)
-        worth = guess.multipliers.integrals if guess.multipliers else 0.0
-        self.totals = program.rows(sizes.integrals, multiplier=worth)
+        multipliers = guess.multipliers.integrals if guess.multipliers else 0.0
+        self.totals = program.rows(sizes.integrals, multiplier=multipliers)
         program.gather(self.totals, self.gains, weights)
         program.linear(self.totals, self.q, -1.0)
 
@@ -148,10 +148,10 @@ class Transcription:
             ends = np.interp(self.guess.breaks[1:], mesh.breaks[1:], np.arange(self.count))
             np.add.at(masses[:, -1], ends.round().astype(int), self.guess.multipliers.atoms[:, 1])
         if self.in_mean.any():
-            k, j = np.nonzero(self.in_mean)
-            worth = np.maximum(masses[k, :, j].sum(axis=1), 0)
-            self.mean_rows = program.rows(self.sizes.path[j], -np.inf, multiplier=worth)
-            program.gather(self.mean_rows[:, None], self.path[k, :, j], rule.weights)
+            k, c = np.nonzero(self.in_mean)  # intervals, and constraints
+            guessed = np.maximum(masses[k, :, c].sum(axis=1), 0)
+            self.mean_rows = program.rows(self.sizes.path[c], -np.inf, multiplier=guessed)
+            program.gather(self.mean_rows[:, None], self.path[k, :, c], rule.weights)
         for i, j, where in self.opposite:
             masses[where, i], masses[where, j] = masses[where, i] - masses[where, j], 0.0
         masses = gathered(masses * ~self.in_mean[:, None], self.at_nodes)
@@ -212,8 +212,8 @@ class Transcription:
         program.linear(rows, self.unknowns.x[0, 0], -1.0)
         program.march((rows, self.unknowns.x[0, 0]), (self.defects, self.unknowns.x[:, 1:]))
         lower = np.where(self.bolza.end_equalities, 0.0, -np.inf)
-        worth = guess.multipliers.ends if guess.multipliers else 0.0
-        self.end_constraints = program.rows(sizes.ends, lower, multiplier=worth)
+        multipliers = guess.multipliers.ends if guess.multipliers else 0.0
+        self.end_constraints = program.rows(sizes.ends, lower, multiplier=multipliers)
         program.gather(self.end_constraints, ends)
 
     def read(self, point: Point, as_found: bool = False) -> Iterate:
@@ -243,18 +243,18 @@ class Transcription:
             net, binding[where, j] = masses[where, i], True
             masses[where, i], masses[where, j] = np.maximum(net, 0), np.maximum(-net, 0)
         binding = binding.any(axis=1) | at_edges
-        k, j = np.nonzero(self.in_mean)
-        masses[k, :, j] = np.outer(point.multipliers[self.mean_rows], rule.weights)
-        binding[k, j] |= point.binding[self.mean_rows]
+        k, c = np.nonzero(self.in_mean)
+        masses[k, :, c] = np.outer(point.multipliers[self.mean_rows], rule.weights)
+        binding[k, c] |= point.binding[self.mean_rows]
         active = binding.any(axis=0)
-        worth = point.multipliers[self.totals]
+        multipliers = point.multipliers[self.totals]
         ends = point.multipliers[self.end_constraints] * point.binding[self.end_constraints]
         if point.converged:
             dipoles = np.zeros(self.vanishing.shape)
             dipoles[self.vanishing] = point.multipliers[self.tangent_rows]
             with_duals = partial(
                 recover_duals, self.form, scheme, trajectory, v[self.q],
-                point.multipliers[self.defects], worth, ends, at_starts=atoms * active,
+                point.multipliers[self.defects], multipliers, ends, at_starts=atoms * active,
                 dipoles=dipoles, pinned=self.pinned,
             )  # fmt: skip
             trajectory = with_duals(masses := masses * active)
@@ -269,7 +269,7 @@ class Transcription:
         binding[:, first] &= binding[:, second]  # one of the two always binds
         binding[:, second] = False
         costs = (
-            point.outputs[self.cost][..., 0] + point.outputs[self.gains] @ worth
+            point.outputs[self.cost][..., 0] + point.outputs[self.gains] @ multipliers
         ) @ scheme.weights
         return Iterate(
             trajectory,

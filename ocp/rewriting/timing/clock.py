@@ -17,7 +17,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ocp.model.events.switching import in_time_alone
+from ocp.model.events.switching import has_free_times, in_time_alone
 from ocp.model.goals import Inequality
 from ocp.numerics.batch import Array, Batch, call, column, used
 from ocp.numerics.cache import built_once
@@ -67,8 +67,9 @@ class Clock:
             self.bends,
         )
         bolza, self._moved = _rewritten(original.bolza, layout)
-        part = (order.pairs != [order.first, order.last]).any(axis=1)  # and not the whole horizon
-        self.least = np.maximum(SHRINKS_TO * order.lengths * part, SLIVER * order.span)
+        # A free end on its own closes its phase in one solve, as no other event waits behind it.
+        share = SHRINKS_TO if has_free_times(original.equations) else 0.0
+        self.least = np.maximum(share * order.lengths, SLIVER * order.span)
         free_values = order.inputs[original.equations.free_index]
         self._added = added = np.concatenate([free_values, order.times[bends], self.least])
         inputs = np.append(order.inputs, added)
