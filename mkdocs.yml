@@ -39,6 +39,8 @@ nav:
           - docs/verdicts.md
           - docs/saved-solutions.md
           - docs/derive-and-audit.md
+          - docs/transcribe.md
+          - docs/convergence.md
       - Analyse and decide:
           - docs/thresholds.md
           - docs/strategies.md
