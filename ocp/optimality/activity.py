@@ -1,4 +1,18 @@
-"""Which constraints bind and when, and the arcs that each control runs through."""
+"""Which constraints are active and when, and the sequence of arcs of each control.
+
+A path constraint is active where it is near its limit and its multiplier is not negligible. An
+*arc* is a stretch of time on which one rule decides a control:
+
+    lower, upper    it is on that bound
+    interior        H_u = 0, with H_uu > 0
+    singular        it is between its bounds, and H is not convex in it
+    boundary        it keeps a path constraint on its limit
+    undetermined    it does not affect the objective
+
+Both are read off evenly spaced samples in each interval, as arrays of (samples, controls) or
+(samples, constraints). The *law* is the control that minimises H, u - H_u / H_uu clipped to the
+bounds.
+"""
 
 from __future__ import annotations
 
@@ -19,22 +33,24 @@ from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.trajectory import Trajectory
 
 _S = np.linspace(0, 1, 33)
-_MOST_SPANS = 4  # that are listed of one constraint
-_ROUNDING = 1e-12  # of a constraint's size: it changes by no more where only held controls move it
-_SLIVER = 2e-4  # of the horizon: a shorter arc is only the blur of a junction
-_RAMP = 200  # tolerances, in horizons: how long a rough solution may take to switch
+_MOST_SPANS = 4  # with more active stretches than this, a report gives only their number
+_ROUNDING = 1e-12  # a constraint that changes by less than this, relatively, is constant
+_SLIVER = 2e-4  # an arc shorter than this fraction of the horizon is only an inexact junction
+_RAMP = 200  # a switch may be smeared over this times tol times the horizon
 Span = tuple[float, float]
-_CLOSE = 20  # tolerances: a constraint so near its limit may be binding
-# Of a constraint's multiplier: the least that makes a stretch a contact. And of that stretch's
-# own, what is left out at either end.
+_CLOSE = 20  # a constraint within this many tolerances of its limit may be active
+# A stretch is active if it holds more than the first fraction of the constraint's total multiplier.
+# Its ends are trimmed by the second fraction of its own multiplier.
 _A_CONTACT, _TAILS = 1e-6, 1e-5
-_A_TOUCH = 1e-3  # of the horizon: a shorter contact makes no boundary arc
-_NEAR_THE_LAW = 0.05  # of a control's peak: within this, the law stands in for the polynomial
-_MOSTLY = 0.2  # of an interval: a linear control that is bound for more is bound throughout
-_BRIEF = 0.02  # of the horizon: the longest last arc that may be only a touch of a bound
+_A_TOUCH = 1e-3  # a contact shorter than this fraction of the horizon is a touch point, not an arc
+_NEAR_THE_LAW = 0.05  # the law replaces the computed control if within this fraction of its peak
+# A boundary arc that covers this fraction of an interval covers it all, for a linear control.
+_MOSTLY = 0.2
+_BRIEF = 0.02  # a last arc below this fraction of the horizon may be only a touch of a bound
 _ON_A_BOUND = 1e-9  # of a control's range
-# A ripple beside a bound reaches this share of the control's furthest distance from it, but from
-# this share of the curves' accuracy up to all of that.
+# An excursion from a bound is numerical ripple if it is below _RIPPLE times the control's largest
+# distance from that bound. This threshold is clipped to [_LEAST_RIPPLE, 1] times the curves'
+# accuracy, √tol times the control's size.
 _RIPPLE, _LEAST_RIPPLE = 0.05, 1e-2
 
 
@@ -98,7 +114,8 @@ def contacts(form: StandardForm, trajectory: Trajectory, tol: float) -> list[lis
             if constraint.equality:
                 spans.append((t[first], t[last - 1]))
             elif close[first] and share[-1] > _A_CONTACT * weight.sum():
-                # A smooth contact is near its limit long before it binds; the multiplier knows.
+                # A tangential contact is near its limit long before it is active, so the multiplier
+                # marks its ends.
                 low, high = np.searchsorted(share, np.array([_TAILS, 1 - _TAILS]) * share[-1])
                 low, high = _widened(values[first:last], low, high)
                 spans.append((t[first + low], t[first + high]))
@@ -107,9 +124,10 @@ def contacts(form: StandardForm, trajectory: Trajectory, tol: float) -> list[lis
 
 
 def _widened(excess: Array, low: int, high: int) -> tuple[int, int]:
-    """Take in the samples on which a constraint stands still, as over a held control's period.
+    """Extend a contact over the samples where the constraint is constant.
 
-    Its multiplier may lie anywhere in such a period, and so cannot mark the ends.
+    That happens over a period of a held control. The multiplier may then lie anywhere in the
+    period, and cannot mark the ends.
     """
     stretch = np.cumsum(np.abs(np.diff(excess, prepend=excess[0])) > _ROUNDING)
     first = np.searchsorted(stretch, stretch[low])
@@ -158,17 +176,17 @@ def control_arcs(form: StandardForm, trajectory: Trajectory, tol: float) -> Name
             if end - start > _A_TOUCH * (breaks[-1] - breaks[0]):
                 binding[:, j] |= (t >= start) & (t <= end)
     linear = np.zeros(len(form.equations.controls), dtype=bool)
-    pressure = np.full(u.shape, np.inf)  # how far the law would go without bounds, relatively
+    newton_step = np.full(u.shape, np.inf)  # |H_u| / H_uu, relative to the control's peak
     if trajectory.costates is not None:
         linear = switching_controls(form, trajectory) & (numbers.every == 0)
-        slope, curvature = hamiltonian_of(bolza).slopes(trajectory.points(middles, numbers))
-        stiffness = curvature * np.abs(u).max(axis=0) * (numbers.every == 0)
-        np.divide(np.abs(slope), stiffness, out=pressure, where=stiffness > 1e-150)
-        # The law meets a bound sharply, where the polynomial only rounds the corner.
-        step = np.sign(slope) * np.fmin(pressure, 1e9) * np.abs(u).max(axis=0)
+        h_u, h_uu = hamiltonian_of(bolza).slopes(trajectory.points(middles, numbers))
+        scaled_h_uu = h_uu * np.abs(u).max(axis=0) * (numbers.every == 0)
+        np.divide(np.abs(h_u), scaled_h_uu, out=newton_step, where=scaled_h_uu > 1e-150)
+        # The law meets a bound at a sharp corner, which the polynomial rounds off.
+        step = np.sign(h_u) * np.fmin(newton_step, 1e9) * np.abs(u).max(axis=0)
         law = np.clip(u - step, numbers.lower, numbers.upper)
         near = np.abs(law - u) < _NEAR_THE_LAW * np.abs(u).max(axis=0)
-        u = np.where(near & np.isfinite(pressure) & ~binding.any(axis=1, keepdims=True), law, u)
+        u = np.where(near & np.isfinite(newton_step) & ~binding.any(axis=1, keepdims=True), law, u)
     families = np.array([split_name(name)[0] for name in form.equations.controls])
     arcs, idle = {}, np.repeat(undetermined(form, trajectory, tol), len(middles), axis=0)
     for i, name in enumerate(form.equations.controls):
@@ -179,7 +197,7 @@ def control_arcs(form: StandardForm, trajectory: Trajectory, tol: float) -> Name
         if linear[i]:  # its junctions are breaks of the mesh
             bound = np.repeat(bound.reshape(-1, len(middles)).mean(axis=1) > _MOSTLY, len(middles))
         kinds = np.where(bound, "boundary", "singular" if linear[i] else "interior")
-        # A member that is not in use has only the solver's residue, and no size of its own.
+        # An unused control of a group is only numerical noise, so use the whole group's size.
         reach = np.abs(u[:, families == families[i]]).max()
         _mark_bounds(kinds, u[:, i], numbers.lower[i], numbers.upper[i], reach, tol)
         if linear[i]:
@@ -189,7 +207,11 @@ def control_arcs(form: StandardForm, trajectory: Trajectory, tol: float) -> Name
         first = runs(kinds)[-1][0]
         # A law that sinks to its bound at the final time only touches it.
         brief = breaks[-1] - edges[first] < _BRIEF * np.ptp(breaks)
-        if kinds[first - 1] == "interior" and brief and (pressure[first:, i] < np.sqrt(tol)).all():
+        if (
+            kinds[first - 1] == "interior"
+            and brief
+            and (newton_step[first:, i] < np.sqrt(tol)).all()
+        ):
             kinds[first:] = "interior"
         kinds = _with_undetermined(kinds, idle[:, i])
         arcs[name] = tuple(
@@ -208,7 +230,7 @@ def _with_undetermined(kinds: Array, idle: Array) -> Array:
 
 
 def _merge_slivers(kinds: Array, edges: Array, tol: float) -> None:
-    """Give to the arc before it a blurred switch, or a brief touch of a bound within an arc."""
+    """Merge a smeared switch, or a brief touch of a bound, into the arc before it."""
     for first, last in runs(kinds)[1:-1]:
         inner = [kind not in ("lower", "upper") for kind in kinds[[first - 1, first, last]]]
         touch = inner[0] and kinds[first - 1] == kinds[last]
@@ -219,7 +241,7 @@ def _merge_slivers(kinds: Array, edges: Array, tol: float) -> None:
 
 
 def _finish_boundaries(kinds: Array, edges: Array) -> None:
-    """Give to a boundary arc the slivers beside it, in which a control settles on its next arc."""
+    """Merge into a boundary arc the very short arcs next to it, which are only transients."""
     slivers = [(a, b) for a, b in runs(kinds) if edges[b] - edges[a] < _SLIVER * np.ptp(edges)]
     for first, last in (*slivers, *reversed(slivers)):
         if "boundary" in kinds[max(first - 1, 0) : last + 1]:

@@ -1,4 +1,10 @@
-"""The adjoint equations, integrated afresh with CVODES along a given solution."""
+"""The adjoint equations, integrated backwards with CVODES along a given solution.
+
+    d(lam)/dt = -∂H/∂x,        lam(T) = ∂(terminal + nu·ends)/∂x
+
+The states, the controls and the multipliers are taken from the solution, so the result is an
+independent check of its costates. Samples are (intervals, points, states), in order of time.
+"""
 
 from __future__ import annotations
 
@@ -21,8 +27,10 @@ from ocp.rewriting.resets import Resets
 from ocp.rewriting.trajectory import Trajectory
 
 SAMPLES = chebyshev(5)
-_FINER = 1e-4  # than the limit that the result is held to
-_REPEATS, _SETTLED = 60, 1e-6  # of an interval that is longer than a lag, and so reads itself
+_FINER = 1e-4  # the integrator's tolerance, as a fraction of the accuracy that is required
+# In an interval longer than a lag, the advanced terms depend on the interval's own costates. These
+# are the limit and the tolerance of that fixed-point iteration.
+_REPEATS, _CONVERGED = 60, 1e-6
 
 
 def fresh_costates(
@@ -53,12 +61,12 @@ def costates_from_end(form: StandardForm, trajectory: Trajectory, first: int) ->
     terms, parameters = _along(form, trajectory)
     flow = _adjoint_flow(form.bolza, terms, tuple(nodes), _FINER**2)
     if form.equations.delays:
-        return _reading_ahead(form, trajectory, first, flow, sizes, across)
+        return _with_advanced_terms(form, trajectory, first, flow, sizes, across)
     found = flow.chained(final, sizes, parameters[first:][::-1], reset=across)
     return Curve.through(trajectory.breaks[first:], nodes, found[::-1, ::-1])
 
 
-def _reading_ahead(
+def _with_advanced_terms(
     form: StandardForm,
     trajectory: Trajectory,
     first: int,
@@ -80,7 +88,7 @@ def _reading_ahead(
             rows[k, -terms.size :] = Curve.through(span, s, terms[None]).coefficients.ravel()
             before, values = values, flow.each(lam[None], sizes, rows[k : k + 1])[:, ::-1]
             found[k] = Curve.through(span, nodes, values).coefficients[0]
-            if (np.abs(values - before) <= _SETTLED * (sizes + np.abs(values).max(axis=1))).all():
+            if (np.abs(values - before) <= _CONVERGED * (sizes + np.abs(values).max(axis=1))).all():
                 break
         lam = values[0, 0]
     return Curve(breaks[first:], found[first:])
@@ -107,10 +115,10 @@ def _adjoint_flow(
     """`terms` counts the coefficients of the states, controls, density and any advanced terms."""
     e, hamiltonian, back = bolza.equations, hamiltonian_of(bolza), ca.SX.sym("back")
     costates, span = ca.SX.sym("costates", len(e.states)), ca.SX.sym("span", 4)
-    prices = ca.SX.sym("prices", bolza.q.numel())
+    q_multipliers = ca.SX.sym("prices", bolza.q.numel())
     lower, upper = (ca.SX.sym(name, len(e.controls)) for name in ("lower", "upper"))
     counts = [len(e.states), len(e.controls), len(bolza.path_constraints)]
-    counts += [hamiltonian.m.numel() - prices.numel() - counts[-1]] * bool(e.delays)
+    counts += [hamiltonian.m.numel() - q_multipliers.numel() - counts[-1]] * bool(e.delays)
     curves = [polynomial(1 - back, *shape) for shape in zip(terms, counts, strict=True)]
     symbols, (x, u, *multipliers) = zip(*curves, strict=True)
     h_x = ca.Function("h_x", hamiltonian.arguments, [ca.densify(hamiltonian.h_x)])(
@@ -119,7 +127,7 @@ def _adjoint_flow(
         ca.fmin(ca.fmax(u, lower), upper),
         e.p,
         costates,
-        column([prices, *multipliers]),
+        column([q_multipliers, *multipliers]),
     )
-    given = column([span, lower, upper, prices, e.p, *symbols])
+    given = column([span, lower, upper, q_multipliers, e.p, *symbols])
     return Flow(back, costates, given, span[1] * h_x, np.array(outputs), tol)

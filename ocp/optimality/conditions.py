@@ -1,4 +1,13 @@
-"""Pieces of Pontryagin's conditions, measured along a trajectory from any method."""
+"""Parts of Pontryagin's conditions, evaluated along a trajectory from any method.
+
+    minimum condition     u minimises H                                 `best_controls`
+    transversality        lam(T) = ∂(terminal + nu·ends)/∂x             `at_end`
+    jump condition        lam(t-) = lam(t+) + atom · ∂(path)/∂x         `costate_jumps`
+    feasibility           path ≤ 0,  ends ≤ 0,  dx/dt = f               `path_violation`, `replay`
+
+An *atom* is a point mass of a path constraint's multiplier (Hartl, Sethi and Vickson 1995). Atoms
+are (intervals, 2, constraints), at the start and the end of each interval.
+"""
 
 from __future__ import annotations
 
@@ -23,10 +32,10 @@ _EDGES = np.array([0.0, 1.0])
 _DENSE = np.linspace(0, 1, 41)
 _REPLAYED = chebyshev(5)
 _MIXED = 0.02  # see `path_violation`
-# In sizes of a control. A minimum of H that lies further away is one that H does not have.
+# If the minimiser of H is more than this many control sizes away, H counts as unbounded below.
 ENDLESS = 500
 _QUADRATURE = 12  # Gauss points in an interval
-# The integrator's tolerance is this much of ours, or of this if ours is looser, down to rounding.
+# The integrator's tolerance is _FINER · min(tol, _FINER), and no less than _FINEST.
 _FINER, _FINEST = 1e-4, 1e-14
 
 
@@ -39,7 +48,7 @@ def integrals(form: StandardForm, trajectory: Trajectory) -> Array:
 
 
 def at_end(form: StandardForm, trajectory: Trajectory, q: Array | None = None) -> list[Array]:
-    """The terminal cost, the end constraints, and the Lagrangian's slopes by x(T), q and p."""
+    """The terminal cost, the end constraints, and the Lagrangian's gradients by x(T), q and p."""
     multipliers = trajectory.multipliers
     nu = np.zeros(len(form.bolza.end_constraints)) if multipliers is None else multipliers.ends
     q = integrals(form, trajectory) if q is None else q
@@ -69,11 +78,16 @@ def path_violation(form: StandardForm, trajectory: Trajectory, sizes: Sizes, tol
 
 
 def summit(values: Array) -> Array:
-    """The top of (intervals, points, columns) on even points, or of a parabola through three."""
+    """The maximum over evenly spaced points, refined by a parabola through each three.
+
+    `values` is (intervals, points, columns), and the result is (intervals, columns).
+    """
     left, middle, right = values[:, :-2], values[:, 1:-1], values[:, 2:]
-    bend = 2 * middle - left - right
-    between = (bend > 0) & (np.abs(right - left) < 2 * bend)
-    rise = np.divide((right - left) ** 2, 8 * bend, out=np.zeros(bend.shape), where=between)
+    concavity = 2 * middle - left - right
+    between = (concavity > 0) & (np.abs(right - left) < 2 * concavity)
+    rise = np.divide(
+        (right - left) ** 2, 8 * concavity, out=np.zeros(concavity.shape), where=between
+    )
     return np.asarray(np.maximum(values.max(axis=1), (middle + rise).max(axis=1)))
 
 
@@ -107,16 +121,16 @@ def constraint_excesses(
 
 @built_once
 def path_slopes(bolza: Bolza) -> Batch:
-    """(t, x, u, p, masses) -> the slopes of masses·(path constraints) by x, u, p and t."""
+    """(t, x, u, p, masses) -> the gradients of masses·(path constraints) by x, u, p and t."""
     e, mass = bolza.equations, ca.SX.sym("mass", len(bolza.path_constraints))
-    slopes = [ca.gradient(ca.dot(mass, bolza.path), by) for by in (e.x, e.u, e.p, e.t)]
-    return Batch("path_slopes", [e.t, e.x, e.u, e.p, mass], slopes)
+    gradients = [ca.gradient(ca.dot(mass, bolza.path), by) for by in (e.x, e.u, e.p, e.t)]
+    return Batch("path_slopes", [e.t, e.x, e.u, e.p, mass], gradients)
 
 
 def atom_slopes(form: StandardForm, trajectory: Trajectory, atoms: Array) -> list[Array]:
-    """The slopes of atoms·(path constraints) by x, u, p and t, each (intervals, 2, size)."""
-    slopes = path_slopes(form.bolza)(*trajectory.path(_EDGES, form.numbers), flat(atoms))
-    return [values.reshape(len(atoms), 2, -1) for values in slopes]
+    """The gradients of atoms·(path constraints) by x, u, p and t, each (intervals, 2, size)."""
+    gradients = path_slopes(form.bolza)(*trajectory.path(_EDGES, form.numbers), flat(atoms))
+    return [values.reshape(len(atoms), 2, -1) for values in gradients]
 
 
 def costate_jumps(form: StandardForm, trajectory: Trajectory, atoms: Array) -> Array:
@@ -145,35 +159,39 @@ def best_controls(
     """
     numbers, hamiltonian, u = form.numbers, hamiltonian_of(form.bolza), points.u
     lower, upper = numbers.lower, numbers.upper
-    points, waste = at_best_prices(form, points)
+    points, unused = at_best_prices(form, points)
     reach = np.where(hamiltonian.linear & np.isinf(upper - lower), sizes.controls, np.inf)
     reach[numbers.every > 0] = reach[list(numbers.delayed)] = 0.0
     if np.isfinite(reach).any():
         lower, upper = np.maximum(lower, u - reach), np.minimum(upper, u + reach)
     if hamiltonian.quadratic and hamiltonian.separable:
-        slope, curvature = hamiltonian.slopes(points)
-        best = parabola_minimum(u, slope, curvature, lower, upper, sizes.controls)
-        gain = np.where(best == u, 0.0, (u - best) * (slope + curvature * (best - u) / 2))
-        return best, np.maximum(gain.sum(axis=1, keepdims=True), 0) + waste
+        h_u, h_uu = hamiltonian.slopes(points)
+        best = parabola_minimum(u, h_u, h_uu, lower, upper, sizes.controls)
+        gain = np.where(best == u, 0.0, (u - best) * (h_u + h_uu * (best - u) / 2))
+        return best, np.maximum(gain.sum(axis=1, keepdims=True), 0) + unused
     best = hamiltonian.minimise(points, lower, upper, sizes.controls, whole)
     gap = hamiltonian.value(*points)[0] - hamiltonian.value(*points._replace(u=best))[0]
-    return best, np.maximum(gap, 0) + waste
+    return best, np.maximum(gap, 0) + unused
 
 
 class Replay(NamedTuple):
-    """`costs` holds each interval's integrals and its miss of the next state, at their prices."""
+    """A simulation, interval by interval.
+
+    `costs` is each interval's part of the Lagrangian: the running cost, plus the integrals times
+    their multipliers, plus the costates times the mismatch with the next interval's state.
+    """
 
     costs: Array  # (intervals,)
     state_errors: Array  # (intervals, states), relative
-    misses: Array  # the same at the end of the interval alone, with its sign
+    misses: Array  # (intervals, states): the signed relative mismatch at the interval's end
     gains: Array  # (intervals, integrals)
 
 
 def replay(form: StandardForm, trajectory: Trajectory, sizes: Sizes, tol: float) -> Replay:
     """Simulate the controls with CVODES, each interval from the trajectory's own state.
 
-    One run over the whole horizon would be lost on an unstable model. A miss at a break is instead
-    priced by the costate, which gives its effect on the objective.
+    A single simulation of the whole horizon would diverge on an unstable model. Instead, the
+    mismatch at each break is multiplied by the costate, which gives its effect on the objective.
     """
     costates, multipliers = trajectory.duals
     x, count = trajectory.states.local(_REPLAYED), len(form.equations.states)
@@ -186,11 +204,11 @@ def replay(form: StandardForm, trajectory: Trajectory, sizes: Sizes, tol: float)
     )
     resets = Resets(form.bolza, trajectory.inputs, trajectory.breaks)
     misses = resets.carried(y[:, -1, :count]) - np.vstack([x[1:, 0], trajectory.final])
-    prices = costates.local(_EDGES)[:, 1]
+    lam = costates.local(_EDGES)[:, 1]
     for k in resets.groups.keys() - {0}:
-        prices[k - 1] = costates.coefficients[k, 0]
+        lam[k - 1] = costates.coefficients[k, 0]
     gains = y[:, -1, count + 1 :]
     costs = y[:, -1, count] + gains @ multipliers.integrals
-    costs += (prices * misses).sum(axis=1)
+    costs += (lam * misses).sum(axis=1)
     errors = np.maximum(np.abs(y[:, :, :count] - x).max(axis=1), np.abs(misses))
     return Replay(costs, errors / sizes.states, misses / sizes.states, gains)

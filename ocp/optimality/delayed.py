@@ -1,4 +1,10 @@
-"""Integrating a model with delays under given controls."""
+"""Simulate a model with delays by the method of steps (Bellen and Zennaro 2003).
+
+Over a step no longer than the shortest lag of a state, the delayed values are already known, so the
+model is an ordinary differential equation. A jump at time τ causes discontinuities in ever higher
+derivatives at τ + lag, τ + 2 lag and so on. These breaking points, called *echoes* in the code, are
+made the ends of steps.
+"""
 
 from __future__ import annotations
 
@@ -17,11 +23,13 @@ from ocp.rewriting.delays.ties import delayed_values, ties_of, with_echoes
 from ocp.rewriting.resets import Resets
 from ocp.rewriting.trajectory import Trajectory
 
-# (the state, the controls on one interval) -> the states at `POINTS`, and their errors' yardsticks
+# (the state, the controls on one interval) -> the states at `POINTS`, and their error scales.
 Across = Callable[[Array, Curve], tuple[Array, Array]]
 
-_ORDERS, _MOST_ECHOES = 5, 300  # later echoes are smooth enough for the step control to find
-_A_JUMP = 1e-6  # of a control's largest value
+# Limits on the generations and the number of breaking points. Later ones are smooth enough for the
+# step-size control.
+_ORDERS, _MOST_ECHOES = 5, 300
+_A_JUMP = 1e-6  # a control jumps if it changes by more than this fraction of its peak
 _EDGES = np.array([0.0, 1.0])
 
 

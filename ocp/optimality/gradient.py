@@ -1,4 +1,12 @@
-"""The derivative of the optimal objective by each input, from the multipliers alone."""
+"""The derivative of the optimal objective by each input p, from the multipliers alone.
+
+By the envelope theorem it is the partial derivative of the Lagrangian:
+
+    dJ/dp = ∫ ∂H/∂p dt + ∂(terminal + nu·ends)/∂p + lam(t₀)·dx₀/dp + H(T) dT/dp - H(t₀) dt₀/dp
+
+Atoms of the path constraints, impulses and histories add terms of their own. The result has the
+shape (inputs,).
+"""
 
 from __future__ import annotations
 
@@ -13,7 +21,7 @@ from ocp.rewriting.delays.ties import history_gradient
 from ocp.rewriting.resets import Resets
 from ocp.rewriting.trajectory import Trajectory
 
-_MOST_AT_ONCE = 1_000_000  # derivatives: many impulses make both the points and the inputs many
+_MOST_AT_ONCE = 1_000_000  # derivatives in memory at once, points times inputs
 
 
 def input_gradient(form: StandardForm, trajectory: Trajectory) -> Array:
@@ -40,13 +48,13 @@ def input_gradient(form: StandardForm, trajectory: Trajectory) -> Array:
         gradient += resets.slopes(k, arriving, costates.coefficients[k, 0] + by_x[k, 0])[1]
 
     h = hamiltonian.value(*trajectory.points(np.array([0.0, 1.0]), numbers))[0][:, 0]
-    prices = [
+    by_boundary = [
         by_t[0, 0, 0] - h[0],
         by_t[-1, 1, 0] + h[-1],
         *(costates.coefficients[0, 0] + by_x[0, 0]),
     ]
-    price = ca.SX.sym("price", len(prices))
-    slope = ca.gradient(ca.dot(price, ca.vcat([e.start, e.end, e.initial])), e.p)
+    seed = ca.SX.sym("price", len(by_boundary))
+    chained = ca.gradient(ca.dot(seed, ca.vcat([e.start, e.end, e.initial])), e.p)
     return np.asarray(
-        gradient + Batch("slope", [price, e.p], [slope])([prices], trajectory.inputs)[0][0]
+        gradient + Batch("slope", [seed, e.p], [chained])([by_boundary], trajectory.inputs)[0][0]
     )

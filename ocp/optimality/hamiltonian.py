@@ -2,6 +2,10 @@
 
     H = running + lam·f + m·(integrands, path constraints, the sources of any delays)
 
+Pontryagin's principle says that d(lam)/dt = -∂H/∂x and that the optimal u minimises H at each time
+(see Lenhart and Workman 2007). `Points` holds the arguments, one row for each point: t is
+(points,), x and lam are (points, states), and u is (points, controls).
+
 Nothing here discretises time, so the direct and the indirect methods may both use it.
 """
 
@@ -18,14 +22,16 @@ from ocp.rewriting.bolza import Bolza
 from ocp.rewriting.delays.ties import advanced_factors, delayed_columns
 from ocp.rewriting.trajectory import Points
 
-_MOST_STEPS, _MOST_CUTS, _CUT = 40, 12, 4  # of a descent; of each step; and the factor of a cut
-# Of a control's size: a step so short is taken on trust, and one so short ends the descent.
-_TRUSTED, _SETTLED = 1e-5, 1e-7
-_ROUNDING = 1e-14  # of H, or of its largest curvature
-_BETTER = 1e-12  # of H: a sample must gain more than this on the local minimum
-_SAMPLES = 25  # of each range
-_E_FOLDS = 16  # over which the samples of an open range are spread, half on either side
-_FAR = 1e6  # in sizes of a control: where H falls without limit, it stops there
+# Limits on the Newton steps and on the backtracks in each, and the divisor of one backtrack.
+_MOST_STEPS, _MOST_BACKTRACKS, _BACKTRACK = 40, 12, 4
+# Step lengths, relative to the control's size. A step below the first is accepted without a
+# decrease of H, and one below the second ends the iteration.
+_TRUSTED, _CONVERGED = 1e-5, 1e-7
+_ROUNDING = 1e-14  # relative to H, or to the largest eigenvalue of H_uu
+_BETTER = 1e-12  # a sample must beat the local minimum by this fraction of |H|
+_SAMPLES = 25  # points in each control's range, in the search for the global minimum
+_E_FOLDS = 16  # an unbounded range is sampled on a sinh scale, with an argument of ± half this
+_FAR = 1e6  # in sizes of the control: the step that is taken where H is unbounded below
 
 
 class Hamiltonian:
@@ -41,14 +47,14 @@ class Hamiltonian:
         self.h = bolza.running + ca.dot(self.lam, e.f) + ca.dot(self.m, others)
         self.h_x = ca.gradient(self.h, e.x)
         chosen, delayed = ca.vertsplit(e.u), delayed_columns(bolza)
-        # H is not minimised over a delayed value, so it counts as having no slope in one.
+        # H is not minimised over a delayed value, so H_u is set to 0 for those.
         chosen[delayed] = [ca.SX.sym("tied") for _ in e.delays]
         self.h_uu, self.h_u = ca.hessian(self.h, column(chosen))
         rows, columns = (np.array(i, dtype=int) for i in self.h_uu.sparsity().get_triplet())
         smooth = not used(column([*e.jumps, *e.kinks]), e.u).any()
         self.linear = ~np.isin(np.arange(len(e.controls)), rows[rows == columns])
         self.linear[delayed] = False
-        # Whether its curvature in each control is known before the costates are.
+        # Whether H_uu for each control is independent of the costates and the multipliers.
         self.plain = ~used(ca.diag(self.h_uu), column([self.lam, self.m]))
         self.separable = bool((rows == columns).all())
         self.quadratic = smooth and not used(ca.vec(self.h_uu), e.u).any()
@@ -79,8 +85,8 @@ class Hamiltonian:
 
     def slopes(self, points: Points) -> tuple[Array, Array]:
         """dH/du and the diagonal of d²H/du², each (points, controls)."""
-        slope, curvature = self._by_controls(*points)
-        return slope, curvature if self.separable else curvature[:, :: slope.shape[1] + 1]
+        gradient, curvature = self._by_controls(*points)
+        return gradient, curvature if self.separable else curvature[:, :: gradient.shape[1] + 1]
 
     def minimise(
         self, points: Points, lower: Array, upper: Array, size: Array, whole: bool = False
@@ -110,18 +116,20 @@ class Hamiltonian:
         for _ in range(_MOST_STEPS):
             here = points._replace(u=u).take(moving)
             low, high = lower[moving], upper[moving]
-            slope, curvature = self._by_controls(*here)
-            value, slope = cleaned(self.value(*here)[0]), cleaned(slope)
+            gradient, curvature = self._by_controls(*here)
+            value, gradient = cleaned(self.value(*here)[0]), cleaned(gradient)
             # Infinite curvature, as of u^1.5 at 0, would pin the control where it is.
             curvature = np.where(np.isfinite(curvature), curvature, 0.0)
             reach = np.minimum(high - low, size + np.abs(here.u)) + 1e-300
             diagonal = curvature if self.separable else curvature[:, :: count + 1]
-            step = -slope / np.maximum(np.maximum(np.abs(diagonal), np.abs(slope) / reach), 1e-300)
+            step = -gradient / np.maximum(
+                np.maximum(np.abs(diagonal), np.abs(gradient) / reach), 1e-300
+            )
             if not self.separable:
                 free = (here.u + step > low) & (here.u + step < high)
-                step = np.where(free, _newton(curvature, slope, free, reach), step)
+                step = np.where(free, _newton(curvature, gradient, free, reach), step)
             length = np.ones((len(moving), 1))
-            for _ in range(_MOST_CUTS):
+            for _ in range(_MOST_BACKTRACKS):
                 trial = np.clip(here.u + length * step, low, high)
                 # Close to the minimum, rounding hides the decrease of a good step.
                 small = (np.abs(trial - here.u) <= _TRUSTED * size).all(axis=1, keepdims=True)
@@ -129,9 +137,9 @@ class Hamiltonian:
                 good = (found <= value + _ROUNDING * np.abs(value)) | (small & np.isfinite(found))
                 if good.all():
                     break
-                length = np.where(good, length, length / _CUT)
+                length = np.where(good, length, length / _BACKTRACK)
             u[moving] = np.where(good, trial, here.u)
-            moving = moving[(np.abs(u[moving] - here.u) > _SETTLED * size).any(axis=1)]
+            moving = moving[(np.abs(u[moving] - here.u) > _CONVERGED * size).any(axis=1)]
             if not len(moving):
                 break
         return u
@@ -169,26 +177,26 @@ class Hamiltonian:
 
 
 def parabola_minimum(
-    u: Array, slope: Array, curvature: Array, lower: Array, upper: Array, size: Array
+    u: Array, gradient: Array, curvature: Array, lower: Array, upper: Array, size: Array
 ) -> Array:
-    """`Hamiltonian.minimise`, where each control has a parabola of its own."""
+    """`Hamiltonian.minimise` in closed form, where H is quadratic and separable in the controls."""
     if (curvature > 0).all():
-        return np.asarray(np.minimum(np.maximum(u - slope / curvature, lower), upper))
+        return np.asarray(np.minimum(np.maximum(u - gradient / curvature, lower), upper))
     reach = _FAR * size
     low, high = np.maximum(lower, u - reach) - u, np.minimum(upper, u + reach) - u
-    down, up = (d * (slope + curvature * d / 2) for d in (low, high))
+    down, up = (d * (gradient + curvature * d / 2) for d in (low, high))
     edge = np.where(np.minimum(down, up) >= 0, 0, np.where(down < up, low, high))
-    step = np.where(curvature > 0, -slope / np.where(curvature > 0, curvature, 1), edge)
+    step = np.where(curvature > 0, -gradient / np.where(curvature > 0, curvature, 1), edge)
     return np.asarray(np.clip(u + step, lower, upper))
 
 
-def _newton(curvature: Array, slope: Array, free: Array, reach: Array) -> Array:
-    """The Newton step of the free controls, with the curvature made positive."""
-    count = slope.shape[1]
+def _newton(curvature: Array, gradient: Array, free: Array, reach: Array) -> Array:
+    """The Newton step in the free controls, with H_uu made positive definite."""
+    count = gradient.shape[1]
     scale = reach * free
     matrix = curvature.reshape(-1, count, count) * scale[:, :, None] * scale[:, None, :]
     values, vectors = np.linalg.eigh(matrix)
-    along = np.einsum("nij,ni->nj", vectors, slope * scale)
+    along = np.einsum("nij,ni->nj", vectors, gradient * scale)
     floor = np.maximum(
         np.abs(along), _ROUNDING * np.abs(values).max(axis=1, keepdims=True) + 1e-300
     )

@@ -1,4 +1,8 @@
-"""Integrating a model under controls that are piecewise polynomials."""
+"""Simulate a model with CVODES, under controls that are piecewise polynomials.
+
+Each interval is integrated in its own time s in [0, 1], as dx/ds = width · f(t, x, u(s), p), so the
+integrator restarts wherever a control may jump. States come back as (intervals, points, states).
+"""
 
 from __future__ import annotations
 
@@ -19,9 +23,9 @@ from ocp.rewriting.resets import Resets
 from ocp.rewriting.roots import with_safe_roots
 from ocp.rewriting.siphons import siphons
 
-_ROOM_TO_FALL = 1e-4  # a state keeps its relative accuracy down to this share of its initial value
-_TERMS = 6  # of a control at the least, so that the guesses and checks of a solve share one flow
-_ROUNDING = 1e-10  # of the largest state: a smaller one that matters is in a siphon
+_ROOM_TO_FALL = 1e-4  # a state is accurate in relative terms down to this fraction of its start
+_TERMS = 6  # controls are padded to this many coefficients, so that they share one integrator
+_ROUNDING = 1e-10  # the least scale of a state, relative to the largest; siphons are scaled apart
 
 
 def integrate(form: StandardForm, controls: Curve, inputs: Array, s: Array, tol: float) -> Array:
@@ -32,7 +36,7 @@ def integrate(form: StandardForm, controls: Curve, inputs: Array, s: Array, tol:
 def integrate_with_sizes(
     form: StandardForm, controls: Curve, inputs: Array, s: Array, tol: float
 ) -> tuple[Array, Array]:
-    """The same, and what each state's error was relative to, (intervals, states)."""
+    """As `integrate`, and also the scale of each state's error, (intervals, states)."""
     initial = call(form.equations.constants, inputs)[0]
     sizes, followed = _sizes(form, initial), [] if form.bolza.logarithms else siphons(form)
     if form.equations.delays:

@@ -1,6 +1,7 @@
 """Two limits that coincide, as in `u <= ramp` and `u >= ramp`, are one equality.
 
-Only the difference of their multipliers acts on H. Each alone may be of any size or sign.
+If c₁ = -r c₂ with r > 0, then H depends only on μ₁ - μ₂ / r, and each multiplier alone may have any
+size or sign. They are replaced by the smallest nonnegative pair with the same difference.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from ocp.optimality.sizes import Sizes
 from ocp.rewriting.bolza import Bolza, StandardForm
 from ocp.rewriting.trajectory import Points
 
-_ROUNDING = 1e-9  # of a constraint's size, or of its gradient
+_ROUNDING = 1e-9  # relative to a constraint's size, or to its gradient
 
 
 def net_multipliers(

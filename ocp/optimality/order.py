@@ -1,4 +1,9 @@
-"""The order of a state constraint: how often it must be differentiated before a control appears."""
+"""The order of a state constraint: how often it must be differentiated before a control appears.
+
+    c⁽⁰⁾ = c(t, x),        c⁽ᵏ⁺¹⁾ = ∂c⁽ᵏ⁾/∂t + (∂c⁽ᵏ⁾/∂x)·f
+
+The order is the least k with ∂c⁽ᵏ⁾/∂u ≠ 0 (Hartl, Sethi and Vickson 1995).
+"""
 
 from __future__ import annotations
 
@@ -10,7 +15,7 @@ from ocp.numerics.cache import built_once
 from ocp.rewriting.bolza import Bolza, StandardForm
 
 HIGHEST = 4  # vaccination reaches intensive care through S, E and I
-_CANCELS = 1e-9  # a slope this far below the others is what rounding leaves of terms that cancel
+_CANCELS = 1e-9  # ∂c⁽ᵏ⁾/∂u counts as 0 below this fraction of ∂c⁽ᵏ⁾/∂x, both scaled by sizes
 
 
 @built_once
@@ -33,10 +38,11 @@ def _with_differences(bolza: Bolza) -> ca.SX:
 def orders(
     form: StandardForm, path: tuple[Array, ...], state_sizes: Array, sizes: Array
 ) -> tuple[Array, Array]:
-    """(constraints, controls) at the points (t, x, u, p); `HIGHEST` + 1 where it is higher still.
+    """The order of each constraint in each control, and whether the control raises that derivative.
 
-    With it comes whether the control raises that derivative. Both are read off numbers, because
-    logarithms and shares hide which terms cancel.
+    Both are (constraints, controls). An order above `HIGHEST` is given as `HIGHEST` + 1. They are
+    found numerically at the points (t, x, u, p) of `path`, because after the change to logarithms
+    the formulas hide which terms cancel.
     """
     bolza = form.bolza
     found = np.where(bolza.path_controls, 0, HIGHEST + 1)
@@ -46,15 +52,15 @@ def orders(
     for order in range(1, HIGHEST + 1):
         if not (on_states & (found > HIGHEST) & form.numbers.movable).any():
             break
-        by_states, by_controls = _slopes(bolza, order)(*path, state_sizes, sizes)
-        slopes = by_controls.reshape(len(by_states), len(sizes), -1).mean(axis=0).T
-        appears = (found > order) & (np.abs(slopes) > _CANCELS * by_states.mean(axis=0)[:, None])
-        found, rises = np.where(on_states & appears, order, found), rises | appears & (slopes > 0)
+        by_states, by_controls = _sensitivities(bolza, order)(*path, state_sizes, sizes)
+        by_u = by_controls.reshape(len(by_states), len(sizes), -1).mean(axis=0).T
+        appears = (found > order) & (np.abs(by_u) > _CANCELS * by_states.mean(axis=0)[:, None])
+        found, rises = np.where(on_states & appears, order, found), rises | appears & (by_u > 0)
     return found, rises
 
 
 @built_once
-def _slopes(bolza: Bolza, order: int) -> Batch:
+def _sensitivities(bolza: Bolza, order: int) -> Batch:
     e, derivative = bolza.equations, time_derivatives(bolza, order)[-1]
     x, u = (ca.SX.sym("size", symbols.numel()) for symbols in (e.x, e.u))
     by_states, by_controls = (ca.jacobian(derivative, by) for by in (e.x, e.u))

@@ -1,7 +1,10 @@
-"""What the objective gains as a free switch moves: H before it, less H after it.
+"""The derivative of the objective by the time τ of a free switch: dJ/dτ = H(τ-) - H(τ+).
 
-Where events coincide the objective has a corner, as each way of parting them opens another phase.
-So slopes are taken along one direction at a time, by integrating H across the moved events.
+Where events coincide, J is not differentiable, because each way of separating them opens a
+different phase. So directional derivatives are taken, by integrating H across the moved events.
+
+Events are switches, impulses and the ends of the horizon. `times` is (events,), and `speeds`
+(events, inputs) holds their derivatives by the inputs. A *cluster* lists events that coincide.
 """
 
 from __future__ import annotations
@@ -66,25 +69,25 @@ class Switches:
         return (sign * direction for direction in found for sign in (1, -1))
 
     def slope(self, direction: Array) -> float:
-        """What the events add to the slope of `input_gradient` along a direction of the inputs.
+        """The events' part of the directional derivative, to be added to `input_gradient`'s.
 
         It is infinite where an impulse would pass another, or an end of the horizon: the objective
-        jumps there, and no slope tells which side is better.
+        jumps there, so no derivative tells which side is better.
         """
-        at_events = sum(self._slope(cluster, direction) for cluster in self.clusters)
+        at_events = sum(self._cluster_derivative(cluster, direction) for cluster in self.clusters)
         # With delays H is not constant along a solution, even where no formula holds t.
         return at_events + (0.0 if self.form.equations.delays else self._between(direction))
 
     def _between(self, direction: Array) -> float:
-        """What H gains in the phases as they stretch, which is 0 on an exact solution.
+        """A correction from the stretching of the phases, which is 0 on an exact solution.
 
-        A smooth peak is placed only to the root of the tolerance, and H has a small step there.
-        With this term, the values of H at the events give way to its means over their phases.
+        The time of a smooth peak is accurate only to √tol, and H has a small spurious jump there.
+        This term replaces the values of H at the events by its means over the phases.
         """
         h, trajectory, numbers = hamiltonian_of(self.form.bolza), self.trajectory, self.form.numbers
         s, weights = trajectory.quadrature()
         points, breaks = trajectory.points(s, numbers), trajectory.breaks
-        value, by_t = (found[:, 0] for found in _with_drift(h)(*points))
+        value, by_t = (found[:, 0] for found in _with_time_derivative(h)(*points))
         atoms = atom_slopes(self.form, trajectory, trajectory.duals[1].atoms)[3].ravel()
         edges, total = np.repeat(breaks, 2)[1:-1], 0.0
         for before, after in pairwise(self._knots):
@@ -108,7 +111,7 @@ class Switches:
             total -= np.diff(v * h.value(*ends)[0][:, 0])[0]
         return float(total)
 
-    def _slope(self, cluster: Array, direction: Array) -> float:
+    def _cluster_derivative(self, cluster: Array, direction: Array) -> float:
         speeds, kinds = self.speeds[cluster] @ direction, self.kinds[cluster]
         if not speeds.any():
             return 0.0
@@ -125,7 +128,7 @@ class Switches:
         return max(self._carried(cluster, direction, speed) for speed in merged(carriers))
 
     def _carried(self, cluster: Array, direction: Array, carrier: float) -> float:
-        """The slope, if what jumps in the states and the costates moves at the speed `carrier`."""
+        """The derivative, if the jumps of the states and costates move at the speed `carrier`."""
         trajectory, times, speeds = (
             self.trajectory,
             self.times[cluster],
@@ -136,7 +139,7 @@ class Switches:
         sides = self._at(
             np.array([times.min(), times.max()]) + _BESIDE * self.span * np.array([-1, 1])
         )
-        parting = not np.allclose(speeds, speeds[0])
+        separating = not np.allclose(speeds, speeds[0])
 
         def integral(step: float) -> float:
             first = max(times.min() - 3 * shift, self.start)
@@ -148,21 +151,21 @@ class Switches:
             u = self._with_held(t, points.u)
             points = points._replace(t=t, u=u, p=trajectory.inputs + step * direction)
             if (
-                parting and not self.form.equations.delays
+                separating and not self.form.equations.delays
             ):  # the phase that opens has controls of its own
                 points = points._replace(u=best_controls(self.form, points, self.sizes, False)[0])
             return float(np.diff(cuts) @ hamiltonian_of(self.form.bolza).value(*points)[0][:, 0])
 
-        slope = (integral(2 * step) - integral(step)) / step
+        derivative = (integral(2 * step) - integral(step)) / step
         by_t = atom_slopes(self.form, trajectory, trajectory.duals[1].atoms)[3][..., 0]
         edges = np.column_stack([trajectory.breaks[:-1], trajectory.breaks[1:]])
-        slope += carrier * by_t[np.abs(edges - times.mean()) <= _TOGETHER * self.span].sum()
+        derivative += carrier * by_t[np.abs(edges - times.mean()) <= _TOGETHER * self.span].sum()
         if end_speed:  # which `input_gradient` has counted
             last = trajectory.points(np.ones(1), self.form.numbers).take(np.array([-1]))
-            slope -= end_speed * (
+            derivative -= end_speed * (
                 hamiltonian_of(self.form.bolza).value(*last)[0][0, 0] + by_t[-1, 1]
             )
-        return float(slope)
+        return float(derivative)
 
     def _with_held(self, t: Array, u: Array) -> Array:
         """The controls `u`, but with those that keep to periods as they are at `t`."""
@@ -178,7 +181,7 @@ class Switches:
         return np.clip(self.trajectory.controls(t), numbers.lower, numbers.upper)
 
     def _at(self, t: Array) -> Points:
-        """The Hamiltonian's arguments at these times. Echoes stand in for any advanced terms."""
+        """H's arguments at these times. Advanced terms are 0: delayed events account for them."""
         trajectory, t = self.trajectory, t.clip(self.start, self.end)
         costates, multipliers = trajectory.duals
         m = np.hstack([np.tile(multipliers.integrals, (len(t), 1)), multipliers.density(t)])
@@ -187,6 +190,6 @@ class Switches:
 
 
 @built_once
-def _with_drift(h: Hamiltonian) -> Batch:
-    """Points -> H, and its derivative by t where that is written."""
+def _with_time_derivative(h: Hamiltonian) -> Batch:
+    """Points -> H, and its partial derivative by t."""
     return h.batch(h.h, ca.gradient(h.h, h.equations.t))

@@ -1,4 +1,15 @@
-"""Which siphons need logarithms: those in which a small error can grow into a large one."""
+"""Decide which siphons to solve for in logarithms.
+
+A *siphon* is a set of states that stays empty once empty, such as the infected classes (see
+`rewriting.siphons`). If its total z falls into a trough and grows back by the factor
+
+    rise = max over s < t of z(t) / z(s),
+
+then an absolute error in the trough grows by that factor too. Where the rise is large, the solver
+works with log z (see `rewriting.logarithms`), and the siphon is called a *pool*. The rise is
+measured before the solve on simulations of simple policies, each (samples, states), and again
+afterwards on the optimum.
+"""
 
 from __future__ import annotations
 
@@ -21,20 +32,22 @@ from ocp.rewriting.offsets import seed
 from ocp.rewriting.siphons import Siphon, can_be_emptied, only_drains, siphons
 from ocp.rewriting.trajectory import Pool, Trajectory
 
-# States are computed to 1e-4 of their peaks by default, and near the breaks to far less. That
-# stops being enough at about this much growth.
+# By default the states are accurate to 1e-4 of their peaks, and much better near the breaks. That
+# is no longer enough once a siphon grows by about this factor.
 AMPLIFICATION = 1e3
-_UNDER_A_LIMIT = 100.0  # to meet a limit, the optimiser may push a smaller wave through 0
+# The lower threshold under path constraints: to meet one, the optimiser may drive a wave below 0.
+_UNDER_A_LIMIT = 100.0
 _TAKES_OFF = 2.0  # a siphon that some policy lets grow this much can come back from a trough
-_OUT_OF_SIGHT = 1e100  # after such a fall, a look cannot tell whether it would
-# The logarithm of a total couples all its members, which slows a solve tenfold once they are this
-# many. Such a wide siphon gets one only on evidence, or if it grows by more than IPOPT can follow.
+_EXTREME_FALL = 1e100  # after a fall by this factor, a simulation cannot show whether it regrows
+# The logarithm of a total couples all its members, which slows a solve tenfold from this many
+# members on. Such a wide siphon gets a logarithm only if a simulation shows a second wave, or if it
+# grows by more than the second number, which IPOPT cannot follow.
 _WIDE, _WIDE_AMPLIFICATION = 12, 1e5
-_HARMLESS = 0.1  # of the root of the tolerance: the gap that the curves of any state may have
-_TAIL = 1e-2  # of its peak: after it has last been this high, a siphon is in its tail
-_BRIEF = 1e3  # a stage is brief if the horizon is this many times as long
-_LOOK_INTERVALS = 8
-_LOOK_TOL = 1e-4  # more than a look needs, but the first guess then shares its integrator
+_HARMLESS = 0.1  # times √tol: the relative error that the curve of any state may have
+_TAIL = 1e-2  # a siphon's tail begins when it falls below this fraction of its peak for good
+_BRIEF = 1e3  # a compartment is brief if the horizon is this many times its mean duration
+_SIMULATION_INTERVALS = 8
+_SIMULATION_TOL = 1e-4  # tighter than needed, so that the first guess can share the integrator
 _PIECES = 3  # of each interval, so that the integrator rescales often enough in a steep trough
 _NODES = chebyshev(6)
 
@@ -51,13 +64,14 @@ def constant_policy(form: StandardForm, levels: Array, intervals: int) -> Curve:
 
 
 def foreseen_pools(form: StandardForm, thrifty: bool = True) -> tuple[Pool, ...]:
-    """The pools that constant policies at both ends of the ranges call for.
+    """The pools that are needed with all controls at their lower, or at their upper, bounds.
 
-    If `thrifty`, a wide siphon must also come back from a trough when one gives way to the other.
+    If `thrifty`, a wide siphon must also show a second wave, under these policies or under a switch
+    from one to the other at half time.
     """
     candidates = _seeded(form)
-    runs = _looks(form, (0.0, 0.0), (1.0, 1.0)) if candidates else []
-    if not runs:  # growth beyond any number, too, is a straight line in logarithms
+    runs = _simulations(form, (0.0, 0.0), (1.0, 1.0)) if candidates else []
+    if not runs:  # the simulations overflowed, which logarithms also cure
         return tuple(
             _pool(form, siphon, np.ones((1, len(form.numbers.initial)))) for siphon in candidates
         )
@@ -65,32 +79,35 @@ def foreseen_pools(form: StandardForm, thrifty: bool = True) -> tuple[Pool, ...]
     for siphon in candidates:
         totals = [_total(x, siphon) + seed(form, siphon) for x in runs]
         rise, fall = max(map(_rise, totals)), max(_rise(total[::-1]) for total in totals)
-        deep = AMPLIFICATION if rise > _TAKES_OFF else _OUT_OF_SIGHT
+        deep = AMPLIFICATION if rise > _TAKES_OFF else _EXTREME_FALL
         needed = rise > (_UNDER_A_LIMIT if form.bolza.path_constraints else AMPLIFICATION)
         needed = (needed or fall > deep) and not only_drains(form, siphon, runs)
-        moderate = rise < _WIDE_AMPLIFICATION and fall < _OUT_OF_SIGHT
+        moderate = rise < _WIDE_AMPLIFICATION and fall < _EXTREME_FALL
         if needed and thrifty and moderate and len(siphon) >= _WIDE:
-            changing = changing or _looks(form, (1.0, 0.0), (0.0, 1.0))
+            changing = changing or _simulations(form, (1.0, 0.0), (0.0, 1.0))
             needed = any(_comes_back(_total(x, siphon)) for x in runs + changing)
         if needed:
             pools.append(_pool(form, siphon, np.vstack(runs)))
     return tuple(pools)
 
 
-def _looks(form: StandardForm, *policies: tuple[float, float]) -> list[Array]:
-    """The states under policies that have one share of the ranges in each half of the horizon."""
+def _simulations(form: StandardForm, *policies: tuple[float, float]) -> list[Array]:
+    """The states under each policy. Simulations that fail are left out.
+
+    A policy gives the controls' place in their ranges, 0 to 1, in each half of the horizon.
+    """
     numbers, runs = form.numbers, []
     for shares in policies:
         first, second = (within(numbers.lower, numbers.upper, share) for share in shares)
-        policy = constant_policy(form, first, _LOOK_INTERVALS)
+        policy = constant_policy(form, first, _SIMULATION_INTERVALS)
         policy.coefficients[policy.breaks[:-1] >= (numbers.start + numbers.end) / 2, 0] = second
         with suppress(IntegrationFailed):
-            runs.append(flat(integrate(form, policy, numbers.inputs, _NODES, _LOOK_TOL)))
+            runs.append(flat(integrate(form, policy, numbers.inputs, _NODES, _SIMULATION_TOL)))
     return runs
 
 
 def spared_pools(form: StandardForm, taken: tuple[Pool, ...]) -> tuple[Pool, ...]:
-    """The wide pools that `foreseen_pools` did without, for when a solve then fails."""
+    """The wide pools that `foreseen_pools` left out, to be tried if the solve fails."""
     pooled = {i for members, _ in taken for i in members}
     if all(len(siphon) < _WIDE for siphon in siphons(form)):
         return ()
@@ -99,18 +116,20 @@ def spared_pools(form: StandardForm, taken: tuple[Pool, ...]) -> tuple[Pool, ...
 
 def missed_pools(form: StandardForm, trajectory: Trajectory, tol: float) -> tuple[Pool, ...]:
     """The pools that an optimum, solved to `tol`, shows to be needed after all."""
-    found = amplified(form, trajectory, _LOOK_TOL)
+    found = amplified(form, trajectory, _SIMULATION_TOL)
     if found:
         found = amplified(form, trajectory, tol / 100)
-        return tuple(pool for pool, gaps in found.items() if gaps.max() > _HARMLESS * np.sqrt(tol))
+        return tuple(
+            pool for pool, errors in found.items() if errors.max() > _HARMLESS * np.sqrt(tol)
+        )
     return ()
 
 
 def amplified(form: StandardForm, trajectory: Trajectory, tol: float) -> dict[Pool, Array]:
-    """The siphons that grow a thousandfold under a policy and yet were not in logarithms.
+    """The siphons that grow a thousandfold under a policy, and were not in logarithms.
 
-    With each comes the gap, by interval and relative to its peak, between the trajectory and one
-    unbroken simulation. A wave that the trajectory has lost is in that gap.
+    Each maps to its error, (intervals,): the distance between the trajectory and a simulation of
+    the whole horizon, relative to the peak. A wave that the trajectory misses shows there.
     """
     pooled = {i for members, _ in trajectory.pools for i in members}
     x = flat(trajectory.states.local(_NODES))
@@ -129,21 +148,23 @@ def amplified(form: StandardForm, trajectory: Trajectory, tol: float) -> dict[Po
     for siphon in suspects:
         total = _total(fresh, siphon) + seed(form, siphon)
         if _rise(total) > AMPLIFICATION:
-            gaps = np.abs(x[:, siphon] - fresh[:, siphon]).sum(axis=1) / total.max()
-            found[_pool(form, siphon, fresh)] = gaps.reshape(-1, _PIECES * len(_NODES)).max(axis=1)
+            errors = np.abs(x[:, siphon] - fresh[:, siphon]).sum(axis=1) / total.max()
+            found[_pool(form, siphon, fresh)] = errors.reshape(-1, _PIECES * len(_NODES)).max(
+                axis=1
+            )
     return found
 
 
 def with_tail_costates(form: StandardForm, trajectory: Trajectory) -> Trajectory:
-    """The trajectory with the costates of its pools integrated afresh where they have died away.
+    """The trajectory with its pools' costates recomputed after the epidemic has died out.
 
-    A case costs as much there as ever. But a logarithm's costate is that cost times the cases,
-    which is lost in the solver's tolerance.
+    The costate λ of a state z is not small there. But the solver found that of log z, which is λz
+    and is below its tolerance. So the adjoint equations are integrated back from the end.
     """
     if trajectory.costates is None or not trajectory.pools:
         return trajectory
     if (corners := trajectory.duals[1].corners) is not None and len(corners.ends):
-        return trajectory  # the final costates then mix the slopes of two sides
+        return trajectory  # the final costates are then a subgradient
     x, tails = trajectory.states.local(_NODES), {}
     for members, weights in trajectory.pools:
         total = (x[..., members] @ weights).max(axis=1)
@@ -182,9 +203,10 @@ def _comes_back(total: Array) -> bool:
 
 
 def _pool(form: StandardForm, siphon: Siphon, x: Array) -> Pool:
-    """Members in other units are weighted alike; coarsely, so that re-solves share the graph.
+    """The pool of a siphon, with weights that bring members in different units to one scale.
 
-    One that is small only because it is brief gets no weight, which would make the total stiff.
+    Weights are powers of 1000, so that re-solves share the expression graph. A member that is small
+    only because it is brief is not scaled up, as that would make the total stiff.
     """
     peaks = np.maximum(np.abs(x[:, siphon]).max(axis=0), SMALLEST)
     peaks *= np.fmax(_turnovers(form, siphon, peaks) / _BRIEF, 1.0)

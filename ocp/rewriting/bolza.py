@@ -44,11 +44,11 @@ class Bolza:
     logarithms: tuple[int, ...] = ()  # the states that are logarithms
     singular_start: bool = False  # whether a state starts at 0 under a root
     slack_controls: ca.SX = field(default_factory=lambda: column([]))
-    # For each of those, the two sides of its corner, above both of which it is held.
+    # For each slack s, the two sides a and b of its corner max(a, b): s >= a and s >= b.
     slack_sides: ca.SX = field(default_factory=lambda: column([]))
     # (x, the sum of the impulses' jumps) -> x after them, where that is not simply the sum.
     landing: ca.Function | None = None
-    # After a change of time, what the true time is ahead of t, in t and p. Lags are in true time.
+    # After a change of time: (true time) - t, as an expression in t and p. Lags are in true time.
     ahead: ca.SX = field(default_factory=lambda: ca.SX(0))
 
     @cached_property
@@ -58,7 +58,7 @@ class Bolza:
 
     @cached_property
     def unit_sized(self) -> NDArray[np.bool_]:
-        """Whether each state's errors count absolutely: that of a logarithm is a relative one."""
+        """Whether each state's error is measured absolutely, as it is for a logarithm."""
         return np.isin(np.arange(len(self.equations.states)), self.logarithms)
 
     @property
@@ -87,7 +87,7 @@ class Bolza:
 
     @cached_property
     def path(self) -> ca.SX:
-        """The path constraints' excesses."""
+        """The path constraints as expressions c, their *excesses*, that must be <= 0."""
         return column(c.excess for c in self.path_constraints)
 
     @cached_property
@@ -147,8 +147,8 @@ class Bolza:
         nu = ca.SX.sym("nu", len(self.end_constraints))
         total = self.terminal + ca.dot(nu, self.ends)
         by = [self.final, self.q, self.equations.p]
-        slopes = [ca.gradient(total, symbols) for symbols in by]
-        return Batch("at_end", [*by, nu], [self.terminal, self.ends, *slopes])
+        gradients = [ca.gradient(total, symbols) for symbols in by]
+        return Batch("at_end", [*by, nu], [self.terminal, self.ends, *gradients])
 
 
 @dataclass(frozen=True, eq=False)

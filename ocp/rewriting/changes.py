@@ -4,7 +4,7 @@ With χ_k the indicator of period k, which is Δ long, the change from the perio
 
     u_k - u_(k-1) = ∫ (χ_k - χ_(k-1))·u dt / Δ
 
-So the solvers, the search among levels and `verify` all see ordinary budgets. Where the horizon
+So the solvers, the search among levels and `verify` see integral constraints. Where the horizon
 cuts period k to a share of its length, the second term and the limits are scaled by that share. The
 constraints are reported together as "change of u".
 """

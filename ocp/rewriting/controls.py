@@ -35,9 +35,9 @@ from ocp.rewriting.delays.ties import tied, with_advanced, with_delayed
 from ocp.rewriting.standard import standard_form
 from ocp.rewriting.trajectory import Multipliers, Trajectory
 
-_ON = 1e-10  # of a share or of the horizon: so near a bound or a break is on it
+_ON = 1e-10  # relative distance within which a share is on a bound, or a time on a break
 _NODES = chebyshev(10)  # a product of a bound and a share needs more terms than the share has
-_LOOKS = np.linspace(0, 1, 17)  # in each interval, for where a share meets its bounds
+_SAMPLES = np.linspace(0, 1, 17)  # in each interval, for where a share meets its bounds
 
 
 class Restatement:
@@ -212,7 +212,7 @@ class Restatement:
             s = shares(t)
             return np.hstack([s < numbers.lower[own] - _ON, s > numbers.upper[own] + _ON]) - 0.5
 
-        corners = sign_changes(beyond, times_in(breaks, _LOOKS).ravel())
+        corners = sign_changes(beyond, times_in(breaks, _SAMPLES).ravel())
         apart = distances(corners, breaks) > _ON * np.ptp(breaks)
         return merged(breaks, between(corners[apart], breaks[0], breaks[-1]))
 

@@ -1,9 +1,14 @@
-"""A convex corner in a cost or a constraint becomes a slack: max(a, b) is s with s >= a, s >= b.
+"""Replace a convex corner in a cost or a constraint by a slack (the epigraph form).
 
-That is exact wherever a larger s can only do harm. `abs(a)` is max(a, -a), and `min` is the mirror
-image. A corner that varies in time gets a control as its slack, and any other a free input. The two
-multipliers of a slack say which slope the corner takes while the optimum sits on it. The rate of a
-state on which no rate depends, such as the deaths so far, is an integrand like any other.
+    max(a, b)   becomes   s,   with the constraints   s >= a,   s >= b
+
+This is exact if a larger s never lowers the objective or eases a constraint. `abs(a)` is max(a,
+-a), and min(a, b) is -max(-a, -b). A corner that varies in time gets a control as its slack, and
+any other a free input; both come last in their vectors. While the optimum lies on the corner, the
+two multipliers select the subgradient.
+
+A *counter* is a state on which no rate depends, such as the deaths so far. Its rate is treated as
+an integrand.
 """
 
 from __future__ import annotations
@@ -168,28 +173,28 @@ def _with_costs(bolza: Bolza, edit: Callable[[ca.SX], ca.SX]) -> Bolza:
 
 @built_once
 def convex_corners(form: StandardForm) -> tuple[int, ...]:
-    """The corners whose slack only does harm as it grows, judged at a few trial points."""
+    """The corners in which no cost or constraint decreases, judged at a few trial points."""
     if not form.equations.kinks:
         return ()
     (bolza, corners), e = _opened(form.bolza), form.equations
     mirrored = [-c.excess for c in bolza.constraints if c.equality]
-    harms = column([bolza.running, bolza.terminal, bolza.path, bolza.ends, *mirrored])
+    goals = column([bolza.running, bolza.terminal, bolza.path, bolza.ends, *mirrored])
     convex, counters = [], _counters(form.bolza)
     totals = column([bolza.q, *(x[i] for x in (bolza.final, e.x) for i in counters)])
     rates = column([bolza.integrands, *(bolza.equations.f[i] for i in 2 * counters)])
     for k, (slack, _, sides) in reversed(list(enumerate(corners))):
-        # An integral stands for its integrand, so that the price of that counts too.
-        priced = ca.substitute(harms, totals, (e.end - e.start) * rates)
-        slopes = [ca.substitute(ca.jacobian(priced, slack), slack, sides[i]) for i in (0, 1)]
-        slopes = [_closed(slope, corners, bolza) for slope in slopes]
-        found = np.array(e.batch(*slopes)(*trial_points(form)))
-        # With no slope on one side, as in max(a, 0)^2, the corner is smooth already.
+        # Replace each integral by its integrand, so that corners inside it count too.
+        expanded = ca.substitute(goals, totals, (e.end - e.start) * rates)
+        derivatives = [ca.substitute(ca.jacobian(expanded, slack), slack, sides[i]) for i in (0, 1)]
+        derivatives = [_closed(derivative, corners, bolza) for derivative in derivatives]
+        found = np.array(e.batch(*derivatives)(*trial_points(form)))
+        # If the derivative is 0 on one side, as in max(a, 0)^2, the corner is already smooth.
         larger = _larger_side(form, _closed(sides, corners, bolza))
         if (found[larger, np.arange(len(larger))] >= 0).all() and found.any(axis=(1, 2)).all():
             convex.append(k)
-            harms = column([harms, sides])
+            goals = column([goals, sides])
         else:
-            harms = ca.substitute(harms, slack, ca.mmax(sides))
+            goals = ca.substitute(goals, slack, ca.mmax(sides))
             rates = ca.substitute(rates, slack, ca.mmax(sides))
     return tuple(convex[::-1])
 

@@ -1,10 +1,10 @@
-"""`at(h, τ)` is the final value of one more state, y, which stands still but for one impulse:
+"""`at(h, τ)` is the final value of an extra state y, which is constant except for one impulse.
 
     dy/dt = 0,      y(start) = 0,      y(τ+) = y(τ-) + h(τ, x)
 
-The costate of y is the derivative of the priced goals by at(h, τ), so the usual condition at an
-impulse makes the other costates jump at τ by that times dh/dx. The new states come last, and the
-way back is to leave them out. At the start or the end of the horizon no state is needed.
+The costate of y is the derivative of the Lagrangian by at(h, τ). The usual condition at an impulse
+then makes the other costates jump at τ by that derivative times ∂h/∂x. The new states come last,
+and the way back is to leave them out. At the start or the end of the horizon no state is needed.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ from ocp.rewriting.editing import with_equations, with_goals
 
 # Of the horizon. A free time stays this far inside it, so that its impulse always happens.
 _MARGIN = 1e-7
-_DEPTH = 10  # to which two formulas are compared
+_DEPTH = 10  # the depth to which CasADi compares two expressions
 
 
 class Placement(NamedTuple):
@@ -40,7 +40,7 @@ class Placement(NamedTuple):
 
 @built_once
 def placements(problem: Problem) -> tuple[Placement, ...]:
-    """For each at(...) of the goals. Two times are one if they are so whatever is chosen."""
+    """The place of each at(...). Free times coincide only if their formulas are the same."""
     e, numbers, dated = problem.equations, problem.numbers, problem.goals.dated
     if not dated:
         return ()

@@ -1,4 +1,9 @@
-"""The problem of least violation: chosen constraints get slacks, whose sum is the only cost."""
+"""The problem of least violation, which shows which constraints make a problem infeasible.
+
+    minimise 1 + Σ sᵢ     subject to     cᵢ <= sizeᵢ · sᵢ,    sᵢ >= 0
+
+Each chosen constraint cᵢ gets a slack sᵢ, which is a free input. The other constraints stay.
+"""
 
 from __future__ import annotations
 
@@ -53,5 +58,7 @@ class Elastic:
     def resistance(self, trajectory: Trajectory) -> Array:
         """For each original constraint, how fast the violation falls as its limit is eased."""
         multipliers = trajectory.duals[1]
-        pull = np.concatenate([np.abs(multipliers.masses).sum(axis=0), np.abs(multipliers.ends)])
-        return np.bincount(self._origins, pull)
+        magnitudes = np.concatenate(
+            [np.abs(multipliers.masses).sum(axis=0), np.abs(multipliers.ends)]
+        )
+        return np.bincount(self._origins, magnitudes)

@@ -38,7 +38,7 @@ from ocp.model.origin import Origin
 from ocp.model.problem import Problem, from_tables
 from ocp.named import Named, unused
 
-# The tables whose entries say what their name is worth.
+# The tables whose entries give a name its value.
 _VALUES = ("parameters", "states", "definitions", "series", "dynamics", "history")
 
 Futures = Mapping[str, Problem]
@@ -193,7 +193,7 @@ class _Joint:
         return found
 
     def is_common(self, entry: Entry) -> bool:
-        """Whether its formula is worth the same in every future."""
+        """Whether its formula has the same value in every future."""
         return self.own.isdisjoint(self._uses(entry.value))
 
     def _own_names(self) -> set[str]:

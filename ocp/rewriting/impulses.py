@@ -1,7 +1,9 @@
-"""An impulse at the start is a part of the initial state, and one at the end a part of the goals.
+"""Fold an impulse at the start into the initial state, and one at the end into the goals.
 
-So the standard form keeps only those between two phases. Its curves begin after the first kind and
-stop before the second, and `final_state` is the way back.
+    x(start) = x₀ + jump(x₀),        the goals read x(end) + jump(x(end))
+
+The standard form then has impulses only between two phases. Its curves begin after an impulse at
+the start and stop before one at the end, and `final_state` is the way back.
 """
 
 from __future__ import annotations
@@ -23,7 +25,7 @@ from ocp.rewriting.bolza import Bolza
 from ocp.rewriting.editing import with_equations, with_goals
 from ocp.rewriting.trajectory import Trajectory
 
-_DEPTH = 10  # to which two formulas are compared
+_DEPTH = 10  # the depth to which CasADi compares two expressions
 
 
 class Outermost(NamedTuple):
@@ -35,7 +37,7 @@ class Outermost(NamedTuple):
 
 @built_once
 def outermost(problem: Problem) -> Outermost:
-    """Those that are there whatever the optimiser chooses."""
+    """The impulses that are at the start or the end, whatever the optimiser chooses."""
     e, numbers = problem.equations, problem.numbers
     if not e.impulses:
         return Outermost()
@@ -59,7 +61,7 @@ def apply(bolza: Bolza, problem: Problem) -> Bolza:
     if last:
         final = ca.substitute(_after(e, last), e.x, bolza.final)
         bolza = with_goals(bolza, lambda goals: ca.substitute(goals, bolza.final, final))
-        # A limit on the states holds for the last of them too.
+        # A state constraint must also hold after the last impulse.
         jumped = e.x[np.flatnonzero([not one.is_zero() for one in _jump(e, last).nonzeros()])]
         applies = used(bolza.path, jumped) & bolza.on_states
         at_end = (column([e.t, e.x]), column([e.end, final]))

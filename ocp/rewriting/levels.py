@@ -14,7 +14,7 @@ from ocp.numerics.batch import column, used
 from ocp.rewriting.bolza import Bolza
 from ocp.rewriting.editing import substituted
 
-_ROUNDING = 1e-9  # of a control's range
+_ROUNDING = 1e-9  # the distance from a level, relative to the range, that counts as rounding
 
 Compared = tuple[tuple[int, tuple[float, ...]], ...]
 

@@ -1,10 +1,14 @@
 """A siphon's total becomes its logarithm, and its other members become shares of that total.
 
-    y = log(Σ c·z),     r = z / exp(y)
+For members z with the weights c and the rates f:
 
-A trough of any depth is then a straight line in y, the total cannot turn negative, and an absolute
-error of y is a relative one of z. Shares, unlike logarithms, may start at 0 or be emptied by a
-control. y takes the place of the first member, whose share is what the others leave.
+    y = log(Σ c·z),               r = z / exp(y)
+    dy/dt = Σ c·f / exp(y),       dr/dt = f / exp(y) - r·dy/dt
+
+Exponential growth or decay is then a straight line in y, the total cannot turn negative, and an
+absolute error of y is a relative one of z. Shares, unlike logarithms, may start at 0 or be emptied
+by a control. In the state vector, y takes the place of the first member, whose share is what the
+others leave. The costates transform by the chain rule.
 """
 
 from __future__ import annotations
@@ -59,9 +63,9 @@ class Logarithms:
             z = np.maximum(x[..., members], 0.0)
             total = np.maximum(z @ weights, np.exp(_LEAST_REPORTED))[..., None]
             if lam is not None:
-                worth = lam[..., members] * total
-                lam[..., others] = worth[..., 1:] - worth[..., :1] * weights[1:]
-                lam[..., first] = (worth * x[..., members] / total).sum(axis=-1)
+                scaled = lam[..., members] * total
+                lam[..., others] = scaled[..., 1:] - scaled[..., :1] * weights[1:]
+                lam[..., first] = (scaled * x[..., members] / total).sum(axis=-1)
             x[..., others] /= total
             x[..., first] = np.log(total[..., 0])
         rewritten = with_delayed(self.form, _through(trajectory, x, lam))
@@ -85,9 +89,9 @@ class Logarithms:
     def back(self, trajectory: Trajectory) -> Trajectory:
         """The trajectory in the original states, on intervals short enough for polynomials."""
         y = trajectory.states.local(_NODES)[..., [members[0] for members, _ in self.pools]]
-        slopes = np.abs(np.diff(y, axis=1)) / np.diff(_NODES)[:, None]
+        rates = np.abs(np.diff(y, axis=1)) / np.diff(_NODES)[:, None]
         reported = y.max(axis=1) > _LEAST_REPORTED
-        e_folds = np.nan_to_num(slopes.max(axis=1) * reported).max(axis=1)
+        e_folds = np.nan_to_num(rates.max(axis=1) * reported).max(axis=1)
         fine = trajectory.split(np.ceil(e_folds / _E_FOLDS).clip(1, -_LEAST_REPORTED).astype(int))
         x = fine.states.local(_NODES)
         lam = None if fine.costates is None else fine.costates.local(_NODES)

@@ -1,6 +1,8 @@
-"""A siphon that starts empty and is seeded from outside gets an offset, so that it has a logarithm.
+"""Add an offset to a siphon that starts empty and is seeded later, so that it has a logarithm.
 
-The offset is far below the seed, and shifts one state by a constant. Costates keep their values.
+    z = x + offset,        for the first member x of the pool
+
+The offset is a constant far below the size of the seed. The costates do not change.
 """
 
 from __future__ import annotations
@@ -21,12 +23,12 @@ from ocp.rewriting.siphons import Siphon
 from ocp.rewriting.trajectory import Pool, Trajectory
 
 _SAMPLES = 101
-_BELOW_THE_SEED = 1e-2  # less would only sharpen the logarithm's first rise
+_BELOW_THE_SEED = 1e-2  # offset / seed; a smaller one would make the logarithm's first rise steeper
 
 
 @built_once
 def seed(form: StandardForm, siphon: Siphon) -> float:
-    """About how much a siphon is given at once from outside, if it starts empty; or else 0."""
+    """Roughly the largest amount imported at once into a siphon that starts empty; else 0."""
     e, numbers, members = form.equations, form.numbers, list(siphon)
     if numbers.initial[members].any() or e.delays:
         return 0.0

@@ -1,6 +1,8 @@
-"""The links between phases. At a break with impulses the state is reset, and the costate follows:
+"""The jump conditions at impulses, for the state and for the costate.
 
-x(after) = reset(x(before), p),        lam(before) = lam(after)·d(reset)/dx
+    x(after) = reset(x(before), p),        lam(before) = lam(after)·d(reset)/dx
+
+A *group* is the set of impulses at one break. Their jumps are added together.
 """
 
 from __future__ import annotations
@@ -16,7 +18,7 @@ from ocp.rewriting.bolza import Bolza
 
 Group = tuple[int, ...]  # the positions of impulses that happen together
 
-_ON_A_BREAK = 3 * SAME_TIME  # of the horizon. A break stands for all times that round to it
+_ON_A_BREAK = 3 * SAME_TIME  # an impulse within this fraction of the horizon from a break is on it
 
 
 class OffTheMesh(ValueError):
@@ -48,10 +50,10 @@ class Resets:
         return call(reset_of(self.bolza, self.groups[k]), x, self.inputs)[0]
 
     def slopes(self, k: int, x: Array, lam: Array) -> list[Array]:
-        """The slopes of lam·reset by the state `x` that arrives at interval k, and by p."""
+        """The gradients of lam·reset by the state `x` that arrives at interval k, and by p."""
         if k not in self.groups:
             return [lam, np.zeros(len(self.inputs))]
-        return call(_slopes(self.bolza, self.groups[k]), x, self.inputs, lam)
+        return call(_gradients(self.bolza, self.groups[k]), x, self.inputs, lam)
 
     def carried(self, x: Array) -> Array:
         """From the states at the ends of all intervals, those with which the next ones start."""
@@ -81,12 +83,12 @@ def reset_of(bolza: Bolza, group: Group) -> ca.Function:
 
 
 @remembered
-def _slopes(bolza: Bolza, group: Group) -> ca.Function:
+def _gradients(bolza: Bolza, group: Group) -> ca.Function:
     e = bolza.equations
     lam = ca.SX.sym("lam", len(e.states))
-    worth = ca.dot(lam, _reset(bolza, group))
-    slopes = [ca.densify(ca.gradient(worth, by)) for by in (e.x, e.p)]
-    return ca.Function("reset_slopes", [e.x, e.p, lam], slopes)
+    weighted = ca.dot(lam, _reset(bolza, group))
+    gradients = [ca.densify(ca.gradient(weighted, by)) for by in (e.x, e.p)]
+    return ca.Function("reset_slopes", [e.x, e.p, lam], gradients)
 
 
 @remembered

@@ -1,7 +1,8 @@
-"""A fractional power of something that starts at 0, such as I^0.8, is given the slope 0 there.
+"""Guard a fractional power of something that starts at 0, such as I^0.8.
 
-Its true slope at that one instant is infinite, and rounding to just below 0 would make it NaN.
-Nothing else changes, so trajectories need no way back.
+Its derivative is infinite at 0, and rounding to just below 0 would make it NaN. So for a base b in
+a narrow band, -band < b <= 0, both b^a and its derivative are defined as 0. Nothing else changes,
+so trajectories need no way back.
 """
 
 from __future__ import annotations
@@ -20,9 +21,9 @@ from ocp.rewriting.options import Options
 from ocp.rewriting.siphons import trial_points
 from ocp.rewriting.trajectory import Trajectory
 
-_ROUNDING = 1e-9  # of its size: a base further below 0 has really left its domain
+_ROUNDING = 1e-9  # the band, relative to the base's size; below it the base is truly negative
 _POWERS = (ca.OP_POW, ca.OP_CONSTPOW, ca.OP_SQRT)
-_LAYER = 1e-3  # of the horizon: how long the state under a root counts as just leaving 0
+_LAYER = 1e-3  # the initial layer, as a fraction of the horizon; see `costate_weights`
 
 
 class SafeRoots:
@@ -64,9 +65,10 @@ def with_safe_roots(form: StandardForm) -> StandardForm:
 
 
 def costate_weights(form: StandardForm, t: Array) -> Array:
-    """How much an error of the costates counts at each time: fully, but for the start of a root.
+    """The weight of the costates' error at each time: 1, except just after a root starts at 0.
 
-    No polynomial follows the costate there, and it prices a state that is still next to nothing.
+    The costate is singular there, so no polynomial can follow it. But its error hardly matters, as
+    it multiplies a state that is still almost 0.
     """
     if not with_safe_roots(form).bolza.singular_start:
         return np.ones(len(t))

@@ -1,7 +1,11 @@
 """Sets of states that stay empty once they are empty, such as the infected of one strain.
 
-Reaction network theory calls them siphons. Only such a set can sink by hundreds of orders of
-magnitude and then grow back from itself, so only these need a relative accuracy.
+A set Z is a *siphon* if x_Z = 0 implies f_Z(t, x, u) = 0 (Angeli, De Leenheer and Sontag 2007).
+Only such a set can fall by hundreds of orders of magnitude and then regrow from what is left, so
+only these states need relative accuracy.
+
+The condition is tested numerically, by emptying sets of states at a few trial points. Within the
+search, a set is a boolean array of the shape (states,).
 """
 
 from __future__ import annotations
@@ -22,14 +26,14 @@ from ocp.rewriting.delays.ties import history_values, ties_of
 Siphon = tuple[int, ...]  # positions among the states
 
 _SHARES = np.array([[0.07], [0.31], [0.59], [0.93]])  # of the horizon and of the controls' ranges
-_EMPTY = 1e-100  # not 0, at which S*I/N and the slope of a root are undefined
+_EMPTY = 1e-100  # not 0, at which S*I/N and a root's derivative are undefined
 # An inflow this far below a state's turnover, as of imported cases, still leaves a deep trough.
 _TRICKLE = 1e-5
-# Turnovers in a horizon. A trial point may lie far from any path, where an exponential is vast;
-# beside that, any inflow or outflow would pass for a trickle.
+# The cap on a state's turnover, in its own sizes per horizon. A trial point may lie far from any
+# real trajectory, where an exponential rate is huge and any inflow would seem negligible beside it.
 _FASTEST = 1e4
 _HISTORY_SAMPLES = 101
-_ROUNDING = 1e-3  # of its peak: a rough run may take an empty state this far below 0
+_ROUNDING = 1e-3  # a rough simulation may take an empty state this fraction of its peak below 0
 
 
 def trial_points(form: StandardForm) -> tuple[Array, Array, Array, Array]:
@@ -58,7 +62,7 @@ def siphons(form: StandardForm) -> tuple[Siphon, ...]:
         points = np.tile(t, len(empty)), flat(x * left), flat(u * _delayed(form, left))
         return form.equations.rates(*points, numbers.inputs)[0].reshape(len(empty), len(t), count)
 
-    def unfed(inflow: Array) -> Array:
+    def without_inflow(inflow: Array) -> Array:
         low, high = -np.sqrt(_EMPTY) * turnover, _TRICKLE * turnover
         return np.asarray(((inflow >= low) & (inflow <= high)).all(axis=1))
 
@@ -66,9 +70,9 @@ def siphons(form: StandardForm) -> tuple[Siphon, ...]:
     dependence, each = _dependence(form), np.arange(count)
     colours = dependence.colours(each)
     trials = rates(colours == np.arange(colours.max() + 2)[:, None])  # the last empties nothing
-    believable = _FASTEST * x.max(axis=0) / (numbers.end - numbers.start)
-    turnover = np.minimum(np.abs(cleaned(trials[-1])).max(axis=0), believable)
-    single = unfed(trials)[colours, each] & (turnover > 0)
+    largest_turnover = _FASTEST * x.max(axis=0) / (numbers.end - numbers.start)
+    turnover = np.minimum(np.abs(cleaned(trials[-1])).max(axis=0), largest_turnover)
+    single = without_inflow(trials)[colours, each] & (turnover > 0)
     found: list[Siphon] = [(i,) for i in np.flatnonzero(single).tolist()]
     # Each of the others lies within one strongly connected component.
     dependence = dependence.among((turnover > 0) & ~single)
@@ -79,7 +83,7 @@ def siphons(form: StandardForm) -> tuple[Siphon, ...]:
             left & (colours == colour),
             parts,
             np.abs(numbers.initial),
-            lambda empty: unfed(rates(empty[None]))[0],
+            lambda empty: without_inflow(rates(empty[None]))[0],
         )
     return tuple(sorted(siphon for siphon in found if _keeps_its_sign(form, siphon)))
 
@@ -96,20 +100,23 @@ def _dependence(form: StandardForm) -> Dependence:
 
 
 def _smallest(
-    left: Array, parts: Array, sizes: Array, unfed: Callable[[Array], Array]
+    left: Array, parts: Array, sizes: Array, without_inflow: Callable[[Array], Array]
 ) -> list[Siphon]:
-    """Those among the states `left`, in all `parts` at once. No part depends on another."""
+    """The minimal siphons among the states `left`.
+
+    `parts` labels strongly connected components. They are independent, so all are searched at once.
+    """
 
     def in_part_with(states: Array) -> Array:
         return np.asarray(np.bincount(parts, states)[parts] > 0)
 
     def largest_within(members: Array, needed: Array) -> Array:
-        """It is empty as soon as it loses a member that every siphon within it has."""
-        while members.any() and (fed := members & ~unfed(members)).any():
+        """The largest siphon within `members`. A part that loses a `needed` state has none."""
+        while members.any() and (fed := members & ~without_inflow(members)).any():
             members = members & ~fed & ~in_part_with(fed & needed)
         return members
 
-    # The largest states of a part are the likeliest to be outside, so they are let go first.
+    # The largest states are the least likely to be in a siphon, so try removing them first.
     order, turns = np.lexsort((-sizes, parts)), np.empty(len(parts), dtype=int)
     turns[order] = np.arange(len(parts)) - np.searchsorted(parts[order], parts[order])
     found: list[Siphon] = []
@@ -128,9 +135,9 @@ def _smallest(
 
 
 def only_drains(form: StandardForm, siphon: Siphon, runs: list[Array]) -> bool:
-    """Whether it is one state that, all but empty, grows nowhere along these runs of the states.
+    """Whether the siphon is a single state that cannot regrow anywhere along these simulations.
 
-    Such are the susceptibles of a small group, whom a vaccine takes down to nothing for good.
+    An example is the susceptibles of a small group, whom vaccination removes for good.
     """
     numbers = form.numbers
     if len(siphon) > 1 or form.equations.delays or form.equations.impulses:
@@ -166,7 +173,7 @@ def _delayed(form: StandardForm, factors: Array) -> Array:
 
 
 def _keeps_its_sign(form: StandardForm, siphon: Siphon) -> bool:
-    """An empty set can still be drained by its own past, as in dx/dt = -x(t - 1)."""
+    """Whether it stays nonnegative. A delay can drain an empty set, as in dx/dt = -x(t - 1)."""
     if not form.equations.delays:
         return True
     (t, x, u, p), ties = trial_points(form), ties_of(form)

@@ -1,4 +1,9 @@
-"""The numbers of a solution, in the terms of a standard form."""
+"""The numbers of a solution, in the terms of a standard form.
+
+The *breaks* (intervals + 1,) are the mesh. Each `Curve` is a polynomial in every interval, in a
+local time s in [0, 1], with coefficients of the shape (intervals, terms, components). Values at
+given s are (intervals, points, components), or flattened to one row for each point.
+"""
 
 from __future__ import annotations
 
@@ -116,7 +121,7 @@ class Trajectory:
     pools: tuple[Pool, ...] = ()
     mesh: Array | None = None
     advanced: Curve | None = None  # what delays add to the Hamiltonian: see `delays.ties`
-    fired: tuple[tuple[str, float], ...] = ()  # the name and the time of each rule that did
+    fired: tuple[tuple[str, float], ...] = ()  # the name and time of each rule that fired
     shares: Curve | None = None  # where it slides along thresholds: see `triggered.filippov`
 
     @property

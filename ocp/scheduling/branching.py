@@ -1,6 +1,9 @@
-"""The search in which each schedule takes a solve: branch and bound, and local search.
+"""Branch and bound, and local search, for problems in which each schedule needs a solve.
 
-The bounds are local optima of relaxed problems (Leyffer 2001), so they prune without proof.
+A node restricts each choice to lowest ≤ rank ≤ highest, both (choices,). Its bound is the optimum
+of the relaxed problem on that box. It is pruned if this is no better than the best schedule so far,
+and is otherwise split at its most fractional rank (Leyffer 2001). The bounds are only local optima,
+so the pruning is a heuristic and not a proof.
 """
 
 from __future__ import annotations
@@ -43,7 +46,7 @@ class Leader(NamedTuple):
 
 
 class Contest:
-    """The best schedule so far, with its optimum to the tolerance `tol`."""
+    """The incumbent: the best schedule so far, with its optimum to the tolerance `tol`."""
 
     def __init__(self, solver: Subproblems, tol: float) -> None:
         self.solver, self.choices, self.tol = solver, solver.choices, tol
@@ -80,11 +83,14 @@ class Contest:
 
 
 def improve(contest: Contest, relaxed: Trajectory, work: float = WORK) -> bool:
-    """Move to better neighbours, those towards `relaxed` first. Whether none is left."""
-    limit, aim = contest.solver.work + work, contest.choices.ranks(relaxed)
+    """Move to better neighbours, trying those nearest to `relaxed` first.
+
+    Returns True at a local optimum, and False if the work runs out or there is no incumbent.
+    """
+    limit, relaxed_ranks = contest.solver.work + work, contest.choices.ranks(relaxed)
     while (best := contest.best) is not None:
         near = contest.choices.neighbours(best.schedule, best.rough.breaks[-1])
-        for schedule in near[np.argsort(((near - aim) ** 2).sum(axis=1), kind="stable")]:
+        for schedule in near[np.argsort(((near - relaxed_ranks) ** 2).sum(axis=1), kind="stable")]:
             if contest.solver.work > limit:
                 return False
             if contest.enter(schedule, best.rough):
@@ -95,13 +101,16 @@ def improve(contest: Contest, relaxed: Trajectory, work: float = WORK) -> bool:
 
 
 def branch_and_bound(contest: Contest, relaxed: Trajectory, work: float = WORK) -> bool:
-    """Dive from the node with the lowest bound, again and again. Whether no node is left."""
+    """Search depth first from the open node with the lowest bound, repeatedly.
+
+    Returns True if every node was explored or pruned within the budget `work`.
+    """
     choices, solver, numbers = contest.choices, contest.solver, itertools.count(1)
     limit = solver.work + work
     waiting = [Node(-np.inf, 0, 0 * choices.counts, choices.counts - 1, relaxed)]
 
     def explore(node: Node) -> Node | None:
-        """The child to go on with. The other one waits."""
+        """Solve and split a node. Returns the nearer child, and queues the other."""
         if (node.lowest == node.highest).all():
             contest.enter(node.lowest, node.guess)
             return None

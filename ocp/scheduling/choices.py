@@ -1,6 +1,8 @@
 """The choices that make up a schedule: one for each period of each control with levels.
 
-A schedule is an array with the rank of the level for each choice, in order of time.
+A schedule is an integer array, (choices,), in order of time. Each entry is a *rank*: the position
+of the chosen level among the control's sorted levels. A batch is (schedules, choices). In the
+*relaxed* problem a control may take any value between its lowest and highest levels.
 """
 
 from __future__ import annotations
@@ -19,11 +21,11 @@ from ocp.rewriting.trajectory import Trajectory
 from ocp.solution.schedules import period_count, period_of, period_values
 
 RANK = np.int16
-_ON_A_LEVEL = 1e-4  # of the gap between two levels: a relaxed control is known no better
+_ON_A_LEVEL = 1e-4  # a relaxed control within this fraction of the spacing is on the level
 
 
 class Choices:
-    """`control`, `period`, `start` and `counts`, the number of levels, are by choice."""
+    """`control`, `period`, `start` and `counts` (the number of levels) are each (choices,)."""
 
     def __init__(self, form: StandardForm, end: float) -> None:
         self.form, numbers = form, form.numbers

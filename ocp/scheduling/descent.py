@@ -1,4 +1,9 @@
-"""Local search by simulation: move to a better schedule nearby, until there is none."""
+"""Local search by simulation: move to the best neighbouring schedule until none is better.
+
+Neighbours differ in one choice, or exchange two successive periods. If none of them is better, the
+schedules that differ in two choices are tried. Schedules are compared first by their violation of
+the constraints, and then by their objective. A batch is (schedules, choices); see `choices`.
+"""
 
 from __future__ import annotations
 
@@ -10,9 +15,9 @@ import numpy as np
 from ocp.numerics.batch import Array
 from ocp.scheduling.screening import Screen
 
-WORK = 2e9  # operations, as in the tree
-_PAIRS_WORK = 2e8  # of one look at the schedules that differ in two choices
-_LEAST_BATCH = 100  # fewer schedules take about as long
+WORK = 2e9  # the budget, in arithmetic operations as `tree` counts them
+_PAIRS_WORK = 2e8  # the budget of one pass over the schedules that differ in two choices
+_LEAST_BATCH = 100  # a smaller batch is charged as this many, as it takes about as long
 _MOST_COMBINED = 64
 
 
@@ -54,7 +59,10 @@ def descend(screen: Screen, starts: Array, work: float = WORK) -> Descent:
 
 
 def _combined(schedule: Array, moves: Array) -> Array:
-    """The best move, the best two together, and so on. A long schedule gains in many places."""
+    """The best move, the best two together, and so on, skipping those that conflict.
+
+    This saves passes on a long schedule, which can be improved in many places at once.
+    """
     found = [moves[0]]
     for move in moves[1:_MOST_COMBINED]:
         changed = move != schedule

@@ -1,6 +1,8 @@
-"""What a schedule with delays must remember: a cubic for each delayed state in each recent step.
+"""The recent past of the delayed states, for simulating many schedules at once.
 
-They are kept in a ring. All schedules share their steps, so where to read is worked out once.
+Each step stores a cubic Hermite interpolant of each delayed state, in a ring buffer that covers the
+longest lag. The buffers are (schedules, steps · 4 · delayed states): by step, then by power, then
+by state. All schedules share their steps, so the places to read are computed once.
 """
 
 from __future__ import annotations
@@ -17,7 +19,9 @@ from ocp.rewriting.bolza import Bolza, StandardForm
 from ocp.rewriting.delays.ties import source_positions, ties_of
 
 _TERMS = 4
-_ORDERS, _MOST_ECHOES = 2, 1000  # later echoes cost Runge-Kutta little of its order
+# Limits on the generations and the number of delayed discontinuities that become ends of steps.
+# Later ones hardly lower the order of the Runge-Kutta method.
+_ORDERS, _MOST_ECHOES = 2, 1000
 
 
 class Reading(NamedTuple):
@@ -38,7 +42,7 @@ def remembered_states(bolza: Bolza) -> list[int]:
 
 
 def cubics(before: ca.SX, after: ca.SX, first: ca.SX, last: ca.SX) -> ca.SX:
-    """Hermite's coefficients, by power, from the values and the slopes at the ends of [0, 1]."""
+    """Hermite's coefficients, by power, from values and derivatives at the ends of [0, 1]."""
     gain = after - before
     return column([before, first, 3 * gain - 2 * first - last, first + last - 2 * gain])
 

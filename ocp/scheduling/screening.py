@@ -1,4 +1,9 @@
-"""Judging schedules by simulation: on coarse steps, and on fine ones where those leave a doubt."""
+"""Evaluate schedules by simulation: on coarse steps, and on fine ones where it could matter.
+
+An *outcome* is (schedules, 1 + constraints): the objective and then each constraint's excess, all
+relative to their sizes. The coarse error is estimated by halving the step on sample schedules. A
+schedule is simulated again on fine steps only if, within that error, it could be feasible and best.
+"""
 
 from __future__ import annotations
 
@@ -11,14 +16,14 @@ from ocp.rewriting.trajectory import Trajectory
 from ocp.scheduling.choices import RANK, Choices
 from ocp.scheduling.stepping import MOST_STEPS, Stepper, can_step
 
-_COARSE_ERROR = 1e-3  # few schedules come so near a limit, or the best objective
-_SAFETY = 5.0  # on an error that was measured on a sample of the schedules
+_COARSE_ERROR = 1e-3  # the error allowed on coarse steps; few schedules are this close to call
+_SAFETY = 5.0  # the factor on the error, which is measured only on a sample of schedules
 _PROBES = 32
 
 
 @dataclass(frozen=True, eq=False)
 class Screen:
-    """`margins` bound the coarse outcome's errors, and `slack` a constraint's relative excess."""
+    """`margins` bound the coarse outcome's errors. `slack` is the relative excess allowed."""
 
     coarse: Stepper
     fine: Stepper
@@ -59,7 +64,8 @@ def screen_for(choices: Choices, reference: Trajectory, slack: float) -> Screen 
         errors = (np.abs(better - outcome) / np.maximum(np.abs(better), 1)).max(axis=0)
         if coarse is None and (errors <= _COARSE_ERROR).all():
             coarse = stepper, _SAFETY * errors
-        if coarse is not None and (errors <= _SAFETY * slack).all():  # halving gains more than this
+        # `finer` is then within `slack`.
+        if coarse is not None and (errors <= _SAFETY * slack).all():
             return Screen(coarse[0], finer, coarse[1], slack)
         stepper, outcome = finer, better
     return None

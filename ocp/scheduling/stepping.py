@@ -1,7 +1,11 @@
-"""Simulating many schedules at once, by the classical Runge-Kutta method on fixed steps.
+"""Simulate many schedules at once, by the classical fourth-order Runge-Kutta method.
 
-Schedules that begin alike share that work, so the horizon is cut into stages at which choices are
-made. Whatever else is free follows a reference trajectory.
+The horizon is cut into *stages* at the times when choices are made, so that schedules which begin
+alike share that work. A stage consists of *pieces* without a switch, and a piece of equal steps.
+Controls without levels, and free inputs, follow a reference trajectory.
+
+The integrated vector y is (schedules, states + 1 + integrals): the states, the cost so far, and the
+integrals so far.
 """
 
 from __future__ import annotations
@@ -35,8 +39,8 @@ from ocp.scheduling.memory import Memory, Reading, cubics, remembered_states, wi
 _CHUNK = 4096  # schedules at a time, which stay in the processor's cache
 MOST_STEPS = 50_000  # a model that needs more is stiff, or is not smooth
 _INSIDE = 1e-9  # of a piece
-_IN_A_LAG = 6  # points, at which what is pending is priced
-_TO_READ = 6  # operations, for one entry of a ring
+_IN_A_LAG = 6  # for `Stepper.pending`: the Gauss points over one lag
+_TO_READ = 6  # operations, to read one entry of a ring buffer
 _OVERHEAD = 100  # what a step costs beyond its formulas, counted in their operations
 
 
@@ -229,22 +233,25 @@ class Stepper:
         return progress
 
     def pending(self, progress: Progress, schedules: Array, time: float) -> Array:
-        """(schedules, delays): what the last lag will cost from `time` on, by the reference."""
+        """(schedules, delays): the cost still due from the last lag before `time`.
+
+        It is a first-order estimate: the delayed values times the reference's advanced terms.
+        """
         ties, reference = ties_of(self.form), self.reference
-        worth = np.zeros((len(schedules), len(ties.lags)))
+        cost = np.zeros((len(schedules), len(ties.lags)))
         if not len(ties.lags) or reference.costates is None:
-            return worth
+            return cost
         lengths = np.minimum(ties.lags, time - reference.breaks[0])
         for s, weight in zip(*gauss(_IN_A_LAG), strict=True):
-            t, values = time - s * lengths, np.zeros(worth.shape)
+            t, values = time - s * lengths, np.zeros(cost.shape)
             values[:, ~ties.of_controls] = self.memory.reading(t[~ties.of_controls]).of(
                 progress.past
             )
             for k, i in self._delayed_levels:
                 j = min(int(self.choices.at(i, t[k])), schedules.shape[1] - 1)
                 values[:, k] = self.choices.levels[j][schedules[:, j]]
-            worth += weight * lengths * advanced_terms(self.form, reference, t).diagonal() * values
-        return worth
+            cost += weight * lengths * advanced_terms(self.form, reference, t).diagonal() * values
+        return cost
 
     def path_excess(self, progress: Progress) -> Array:
         """(schedules, stated path constraints): the largest so far, relative to its size."""

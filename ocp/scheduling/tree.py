@@ -1,7 +1,12 @@
-"""The tree of all schedules, grown stage by stage. A branch ends where it breaks a constraint.
+"""Enumerate the tree of schedules stage by stage, pruning branches that break a constraint.
 
-A tree that is too large is thinned as in forward dynamic programming: of the branches that reach
-nearly the same state, only the most promising goes on.
+A tree that is too large is thinned as in forward dynamic programming. Of the branches that reach
+nearly the same state x, only the one with the least estimated total cost goes on:
+
+    cost so far + lam(t)·x + (multipliers)·(integrals so far) + the cost still due from delays
+
+The costates lam and the multipliers are those of the reference trajectory. The live branches are an
+array of (branches, choices made so far), with a row of `Progress` for each.
 """
 
 from __future__ import annotations
@@ -22,12 +27,14 @@ from ocp.scheduling.stepping import Progress, Stage, Stepper
 WHOLE_TREE, THINNED_TREE = 3e9, 5e8
 _MOST_NUMBERS = 2e7  # held at one stage: 160 MB
 _NARROWEST = 8  # a tree with room for fewer branches is no better than a rounding
-_FOCUS = (1.0, 0.5, 0.2)  # the best branches, in these shares, each get a grid of their own
+# These top fractions of the branches are each thinned on a grid of their own, so that more of the
+# promising ones are kept.
+_FOCUS = (1.0, 0.5, 0.2)
 _FINALISTS = (8, 64, 512, 4096)  # simulated on fine steps, round by round
 
 
 class Leaves(NamedTuple):
-    """The feasible schedules that may be the best, in order; and whether none was left unseen."""
+    """The feasible candidates, best first. `exhaustive` means that no better one was missed."""
 
     schedules: Array
     exhaustive: bool
@@ -74,9 +81,10 @@ def _width(stepper: Stepper, work: float) -> float:
 
 
 def _within_limits(screen: Screen, reached: Progress, surely: bool) -> Array:
-    """Whether each branch may have kept to the path constraints so far; or `surely` has.
+    """Whether each branch may have kept the path constraints, given the simulation's error.
 
-    One that only may have must not crowd out the others of a thinned tree.
+    With `surely`, whether it certainly has: doubtful branches must not crowd out the others in a
+    thinned tree.
     """
     excess = screen.coarse.path_excess(reached)
     margins = screen.margins[1 : 1 + excess.shape[1]]
@@ -109,7 +117,7 @@ def _thinned(
     x, cost, q = np.split(reached.y, [count, count + 1], axis=1)
     pending, reference = stepper.pending(reached, schedules, stage.end), stepper.reference
     merit = cost[:, 0] + pending.sum(axis=1)
-    if reference.costates is not None:  # they price what a state will cost from here on
+    if reference.costates is not None:  # the costates give the cost to go, to first order
         costates, multipliers = reference.duals
         merit = merit + x @ costates(np.array([stage.end]))[0] + q @ multipliers.integrals
     order = np.argsort(merit, kind="stable")
@@ -124,7 +132,10 @@ def _thinned(
 
 
 def _places(values: Array) -> Array:
-    """Each column from 0 to 1, half by value and half by rank, which opens up a trough."""
+    """Each column mapped to [0, 1], as the mean of its scaled value and its rank.
+
+    The rank separates states that differ only by tiny amounts, as in an epidemic's trough.
+    """
     spread = np.ptp(values, axis=0)
     varies = spread > 1e-12 * np.abs(values).max(axis=0)
     values = (values - values.min(axis=0))[:, varies] / spread[varies]
@@ -135,7 +146,7 @@ def _places(values: Array) -> Array:
 
 def _one_in_each_cell(places: Array, most: int) -> Array:
     """The first row in each cell of about the finest grid that leaves no more than `most`."""
-    # Random weights make one number of a cell's indices.
+    # Hash each cell's indices to one number.
     weights = np.random.default_rng(0).random(places.shape[1])
     kept, coarsest, finest = np.zeros(1, dtype=int), 0.0, 16.0  # as powers of 2
     for _ in range(6):

@@ -1,6 +1,8 @@
-"""The optimiser may move a wave onto whichever intervals are too long for it, where it costs less.
+"""Detect an epidemic wave that drifts from mesh to mesh, and refine the whole mesh.
 
-Refining only there would chase the wave for ever, so the whole mesh is refined instead.
+A wave costs too little on intervals that are too long to resolve it, so the optimiser may move it
+there. Local refinement would only move it on to the next long interval. The symptom is an error
+that fails to fall from one mesh to the next.
 """
 
 from __future__ import annotations
@@ -12,10 +14,11 @@ from ocp.direct.transcription.mesh import Mesh
 from ocp.numerics.batch import Array
 from ocp.rewriting.bolza import StandardForm
 
-_HARMLESS, _GAIN = 1e-4, 10  # above that error, a round that works gains at least this factor
-_AT_FIRST = 0.1  # a larger error on a first mesh comes from a wave that it hides
-_OF_THE_STATES = 0.01  # their error counts too, unless the objective shows that it is harmless
-_FINER = 3  # than the worst interval
+_HARMLESS, _GAIN = 1e-4, 10  # above the first, refining should divide the error by the second
+_AT_FIRST = 0.1  # a larger error on the first mesh indicates an unresolved wave
+# The weight of the states' error. It counts for no more than the objective's error divided by this.
+_OF_THE_STATES = 0.01
+_FINER = 3  # the new intervals are this many times shorter than the one with the worst error
 _MOST_INTERVALS = 200
 
 
@@ -34,7 +37,7 @@ class Drift:
 
 
 def even_pieces(mesh: Mesh, found: Estimate) -> Array:
-    """Into how many pieces each interval goes, for all to be shorter than the worst."""
+    """The number of pieces for each interval that gives a fine, nearly uniform mesh."""
     worst = mesh.widths[found.states.argmax()]
     width = max(worst / _FINER, np.ptp(mesh.breaks) / _MOST_INTERVALS)
     return np.asarray(np.floor(mesh.widths / width + 0.5))

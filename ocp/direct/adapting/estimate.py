@@ -1,8 +1,13 @@
-"""The error of a direct solution, interval by interval.
+"""The discretisation error of a direct solution, interval by interval.
 
-Between the nodes the curves leave residuals in the state and the adjoint equations, and the control
-misses the minimum of H. Weighted by the costates, these give the error of the objective to first
-order (Becker and Rannacher 2001). CVODES then checks the state's part independently.
+Between the nodes the curves leave residuals in the state and adjoint equations, and the control
+does not quite minimise H. To first order, the error of the objective is the dual-weighted residual
+(Becker and Rannacher 2001):
+
+    ∫ λ·(f - dx/dt) dt  +  (the error of the quadrature)  +  ∫ (H(u) - min H) dt
+
+The integrals use Gauss points, on arrays of the shape (intervals, points, components). `confirmed`
+then checks the states and the cost by an independent simulation with CVODES.
 """
 
 from __future__ import annotations
@@ -32,14 +37,16 @@ from ocp.rewriting.corners import slack_sides
 from ocp.rewriting.delays.ties import exact_points
 from ocp.rewriting.trajectory import Multipliers, Points, Trajectory
 
-_SHIFT = 4  # tolerances; the sum of the misses overstates the shift
-_ROOM = 0.01  # of a budget: with so much left, its exact use does not matter
-_POINTS = 12
-# The limit on the costates' error in one interval leaves room for this many to add up. An error
-# that stands alone, as at a kink, may take that room; but not that of a logarithm, whose way back
-# magnifies it.
+_SHIFT = 4  # in tolerances; generous, as `_shift_at_limits` overestimates the effect
+_ROOM = 0.01  # with this fraction of a budget left, the error of its integral does not matter
+_POINTS = 12  # Gauss points in each interval
+# The limit on the costates' error in one interval assumes that this many such errors add up. An
+# isolated error, as at a kink, may therefore be that many times larger. This does not apply with
+# logarithms, as transforming back magnifies the error.
 _ADDING_UP = 5
-_BESIDE_AN_ATOM = 0.2  # of the costates' error: an atom inside an interval is no polynomial
+# The costates' error is scaled by this where a state constraint binds: they may jump inside the
+# interval, which no polynomial can follow.
+_BESIDE_AN_ATOM = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +59,7 @@ class Estimate:
     costates: Array
     controls: Array
     violation: Array  # of the path constraints
-    dipoles: Array  # by how much the costates jump at its start, beyond what the atoms explain
+    dipoles: Array  # the jump of the costates at the interval's start that no atom accounts for
     kinks: Array  # the times at which a control should meet a bound or a path constraint
     rest: float  # of the objective, from the end constraints
 
@@ -76,55 +83,56 @@ def estimate(
         return values.reshape(len(dt), _POINTS, -1)
 
     f, adjoint, running, integrands, path = map(shaped, hamiltonian.system(*points))
-    drift = dt * (f - trajectory.states.slope(s))
-    state_error = np.abs(np.cumsum(drift, axis=1)).max(axis=1)
+    defect = dt * (f - trajectory.states.slope(s))
+    state_error = np.abs(np.cumsum(defect, axis=1)).max(axis=1)
     costate_error = np.abs(np.cumsum(dt * (adjoint - costates.slope(s)), axis=1)).max(axis=1)
     on_states = form.bolza.on_states
     smooth = np.where(iterate.binding[:, on_states].any(axis=1), _BESIDE_AN_ATOM, 1.0)
     lagrangian = running[..., 0] + integrands @ multipliers.integrals
     lagrangian += (multipliers.density.local(s) * path).sum(axis=2)
-    first_order = (dt[..., 0] * lagrangian + (shaped(points.lam) * drift).sum(axis=2)).sum(axis=1)
+    first_order = (dt[..., 0] * lagrangian + (shaped(points.lam) * defect).sum(axis=2)).sum(axis=1)
     residual = np.abs(first_order - iterate.costs) + (state_error * costate_error).sum(axis=1)
 
-    # A budget must be met to the tolerance, however low its price.
-    spent = np.abs((dt * integrands).sum(axis=1) - iterate.gains) / sizes.integrals
+    # An integral constraint must be met to the tolerance, however small its multiplier.
+    q_error = np.abs((dt * integrands).sum(axis=1) - iterate.gains) / sizes.integrals
     if (idle := _idle_slacks(form, multipliers)).any():
-        spent *= ~used(form.bolza.integrands, form.equations.u[np.flatnonzero(idle).tolist()])
-    if spent.size:
-        spent *= ~_has_room(form, trajectory, sizes)
-    residual += sizes.objective * spent.max(axis=1, initial=0)
+        q_error *= ~used(form.bolza.integrands, form.equations.u[np.flatnonzero(idle).tolist()])
+    if q_error.size:
+        q_error *= ~_has_room(form, trajectory, sizes)
+    residual += sizes.objective * q_error.max(axis=1, initial=0)
 
     best, gap = best_controls(form, points, sizes, whole)
-    slope, curvature = hamiltonian.slopes(points)
-    convex = (curvature > 0) & (numbers.every == 0) & numbers.movable
-    miss = shaped(np.abs(best - points.u) * convex / sizes.controls)
-    if not iterate.mesh.survey:  # a control is then a step only where it has no effect
-        miss *= (iterate.mesh.shapes != 1)[:, None]
+    h_u, h_uu = hamiltonian.slopes(points)
+    convex = (h_uu > 0) & (numbers.every == 0) & numbers.movable
+    control_error = shaped(np.abs(best - points.u) * convex / sizes.controls)
+    if not iterate.mesh.survey:  # here a control is piecewise constant only if it has no effect
+        control_error *= (iterate.mesh.shapes != 1)[:, None]
     rest = np.abs(multipliers.ends * end_excess(form, trajectory)).sum() if len(sizes.ends) else 0
 
     gaps = (dt * shaped(gap)).sum(axis=(1, 2)) / sizes.objective
     if iterate.mesh.tight.any():
-        # A constraint that was held on its limit by mistake pulls the wrong way.
+        # An inequality that was wrongly imposed as an equation has a negative multiplier.
         wrong = np.minimum(multipliers.masses - multipliers.atoms[:, 1], 0) + np.minimum(
             multipliers.atoms[:, 1], 0
         )
         inequality = ~form.bolza.path_equalities
         gaps += (wrong @ (sizes.path * inequality) / sizes.objective) ** 2 * 4 * len(gaps)
 
-    # A state that strays past its limit between the nodes flatters the objective, at that price.
+    # Violating a state constraint between nodes lowers the objective by multiplier · violation.
     violation = path_violation(form, trajectory, sizes, tol)
     violation[:, form.bolza.corner_pairs[idle[form.bolza.slacks]]] = 0.0
     if violation.any():
         residual += (np.abs(multipliers.masses) * violation) @ (sizes.path * on_states)
-    # A slack follows its corner only at the nodes.
+    # The slack that stands for a max, min or abs equals it only at the nodes.
     of_slacks = form.bolza.path_controls @ form.bolza.slacks
     if of_slacks.any():
-        priced = np.abs(multipliers.density.local(s) * path)[..., of_slacks]
-        residual += (dt * priced).sum(axis=(1, 2))
+        complementarity = np.abs(multipliers.density.local(s) * path)[..., of_slacks]
+        residual += (dt * complementarity).sum(axis=(1, 2))
 
     dipoles = np.zeros(len(dt))
     if iterate.mesh.tangent.any():
-        # The multipliers of tangency are 0 at the optimum, and cost the objective their square.
+        # The tangency conditions' multipliers are 0 at the optimum. The objective's error is of the
+        # order of their square.
         edges, jumps = (
             costates.local(np.array([0.0, 1.0])),
             costate_jumps(form, trajectory, multipliers.atoms),
@@ -145,10 +153,10 @@ def estimate(
         finite(gaps),
         finite((state_error / sizes.states).max(axis=1)),
         costate_error,
-        finite((dt * miss).sum(axis=1).max(axis=1, initial=0) / dt.sum()),
+        finite((dt * control_error).sum(axis=1).max(axis=1, initial=0) / dt.sum()),
         finite(violation.max(axis=1, initial=0)),
         dipoles,
-        with_echoed_kinks(form, iterate, _kinks(form, iterate, points, slope, curvature)),
+        with_echoed_kinks(form, iterate, _kinks(form, iterate, points, h_u, h_uu)),
         float(rest / sizes.objective),
     )
 
@@ -162,29 +170,27 @@ def _has_room(form: StandardForm, trajectory: Trajectory, sizes: Sizes) -> Array
 
 
 def _idle_slacks(form: StandardForm, multipliers: Multipliers) -> Array:
-    """Whether each control is a slack that only a budget with room to spare holds down.
+    """Whether each control is a slack that appears only in an inactive integral constraint.
 
-    Such a slack floats above its corner, and how closely it follows that does not matter.
+    Such a slack may lie anywhere above the max that it stands for, so its error does not matter.
     """
     bolza = form.bolza
     idle, pairs = bolza.slacks.copy(), bolza.corner_pairs
     if len(pairs):
-        priced = multipliers.masses[:, pairs].any(axis=(0, 2))
-        idle[idle] = ~priced & (bolza.path_controls[:, idle].sum(axis=0) == 2)
+        active = multipliers.masses[:, pairs].any(axis=(0, 2))
+        idle[idle] = ~active & (bolza.path_controls[:, idle].sum(axis=0) == 2)
     return idle
 
 
-def _kinks(
-    form: StandardForm, iterate: Iterate, points: Points, slope: Array, curvature: Array
-) -> Array:
+def _kinks(form: StandardForm, iterate: Iterate, points: Points, h_u: Array, h_uu: Array) -> Array:
     """The times at which the unconstrained control law crosses a bound or a path constraint."""
     bolza, breaks, numbers, t = form.bolza, iterate.mesh.breaks, form.numbers, points.t
 
-    def law(slope: Array, curvature: Array) -> Array:
-        convex = (curvature > 0) & numbers.movable & ~numbers.held
-        return np.asarray(points.u - slope / np.where(convex, curvature, np.nan))
+    def law(h_u: Array, h_uu: Array) -> Array:
+        convex = (h_uu > 0) & numbers.movable & ~numbers.held
+        return np.asarray(points.u - h_u / np.where(convex, h_uu, np.nan))
 
-    u = law(slope, curvature)
+    u = law(h_u, h_uu)
     beyond = np.hstack([u - numbers.lower, u - numbers.upper])
     if (mixed := ~bolza.on_states & ~(bolza.path_controls @ bolza.slacks)).any():
         m = points.m.copy()
@@ -195,7 +201,7 @@ def _kinks(
     if bolza.slacks.any():
         on_it = np.repeat(iterate.mesh.tight[:, bolza.corner_pairs[:, 0]], _POINTS, axis=0)
         beyond = np.hstack([beyond, np.diff(slack_sides(bolza, points[:4]))[..., 0] * ~on_it])
-    # A layer at either end may be thinner than the distance to the nearest point.
+    # Extrapolate to both ends, as a boundary layer may be too thin to contain a Gauss point.
     first = beyond[0] + (beyond[1] - beyond[0]) * (breaks[0] - t[0]) / (t[1] - t[0])
     last = beyond[-1] + (beyond[-1] - beyond[-2]) * (breaks[-1] - t[-1]) / (t[-1] - t[-2])
     t, beyond = np.concatenate([breaks[:1], t, breaks[-1:]]), np.vstack([first, beyond, last])
@@ -207,30 +213,31 @@ def confirmed(
 ) -> Estimate:
     """The estimate, raised wherever an independent simulation of the controls finds more."""
     try:
-        fresh = replay_tied(form, iterate.trajectory, sizes, tol)
+        simulation = replay_tied(form, iterate.trajectory, sizes, tol)
     except IntegrationFailed as failure:
         states = found.states.copy()
         states[failure.interval] = 1.0
         return replace(found, states=states)
-    misses = (fresh.costs - iterate.costs) / sizes.objective
-    if abs(misses.sum()) > found.residual.sum():
-        found = replace(found, residual=np.abs(misses) * abs(misses.sum()) / np.abs(misses).sum())
-    controls = np.maximum(found.controls, _shift_at_limits(form, iterate, sizes, fresh, tol))
-    states = np.maximum(found.states, fresh.state_errors.max(axis=1))
+    errors = (simulation.costs - iterate.costs) / sizes.objective
+    if abs(errors.sum()) > found.residual.sum():
+        found = replace(found, residual=np.abs(errors) * abs(errors.sum()) / np.abs(errors).sum())
+    controls = np.maximum(found.controls, _shift_at_limits(form, iterate, sizes, simulation, tol))
+    states = np.maximum(found.states, simulation.state_errors.max(axis=1))
     return replace(found, states=states, controls=controls)
 
 
 def _shift_at_limits(
-    form: StandardForm, iterate: Iterate, sizes: Sizes, fresh: Replay, tol: float
+    form: StandardForm, iterate: Iterate, sizes: Sizes, simulation: Replay, tol: float
 ) -> Array:
-    """Each interval's share in how far one unbroken run would miss a limit that binds.
+    """Each interval's part in how far a simulation of the whole horizon misses an active limit.
 
-    The costates price such a miss at nothing, as it trades the cost against the limit. But the
-    policy is then not the one whose cost is reported. It counts as an error of the controls.
+    The dual-weighted residual does not see this error, because the changes of the cost and of the
+    constraint cancel in the Lagrangian. But the reported cost is then not that of the policy. So it
+    is counted as an error of the controls.
     """
-    worth = np.abs(iterate.trajectory.duals[1].masses) @ (sizes.path * form.bolza.on_states)
-    shift = worth @ np.abs(np.cumsum(fresh.misses, axis=0)).max(axis=1) / sizes.objective
+    weights = np.abs(iterate.trajectory.duals[1].masses) @ (sizes.path * form.bolza.on_states)
+    shift = weights @ np.abs(np.cumsum(simulation.misses, axis=0)).max(axis=1) / sizes.objective
     if not shift > _SHIFT * tol:
-        return np.zeros(len(worth))
-    blame = np.abs(fresh.misses).max(axis=1) * np.cumsum(worth[::-1])[::-1]
-    return np.asarray(np.sqrt(tol) * blame / blame.sum())
+        return np.zeros(len(weights))
+    contribution = np.abs(simulation.misses).max(axis=1) * np.cumsum(weights[::-1])[::-1]
+    return np.asarray(np.sqrt(tol) * contribution / contribution.sum())

@@ -1,4 +1,9 @@
-"""From the errors on one mesh to the next mesh."""
+"""Mesh refinement: from the errors on one mesh to the next mesh.
+
+An interval whose error is r > 1 times its limit is split into ⌈r^(1 / (degree + 1))⌉ equal pieces,
+as the error falls with that power of the width. A *kink*, where a control reaches or leaves a
+limit, spoils that order, so it gets a break of its own. Errors are (intervals,); kinks are times.
+"""
 
 from __future__ import annotations
 
@@ -10,14 +15,16 @@ from ocp.model.events.switching import distinct
 from ocp.numerics.batch import Array, merged
 from ocp.numerics.curve import shorter_sides, subdivide
 
-# What each error may be: a share of tol, or of its root for the curves, which the objective feels
-# only to second order. The rest of what `verify` allows is room for the second method's error.
+# The limits on the errors. Those of the objective and the constraints are fractions of tol. Those
+# of the curves and the controls are fractions of √tol, as they affect the objective only to second
+# order. The remainder of what `verify` allows is left for the error of the method that checks.
 _OBJECTIVE, _CONSTRAINTS, _CURVES, _CONTROLS = 0.5, 0.5, 0.1, 0.2
-_SAFETY = 2  # what is near its limit is refined too, as the next solve shifts the errors a little
+_SAFETY = 2  # errors within this factor of their limit are refined too, as they vary by solve
 _MOST_PIECES, _MOST_AT_A_CONTACT = 5, 4  # estimates on a coarse mesh are too rough to ask for more
 _NARROWEST = 1e-9  # of the horizon
-_WORTH_A_BREAK = 0.03  # the excess error of an interval at which a kink in it gets a break
-_KINKS_IN_AN_INTERVAL = 4  # many controls have many kinks, and a few breaks serve them all
+# A kink gets a break if its interval's error is over this fraction of the limit.
+_WORTH_A_BREAK = 0.03
+_KINKS_IN_AN_INTERVAL = 4  # the most that get a break; with many controls, a few serve for all
 # A kink's distance from a break, in widths of an interval.
 _ON_A_BREAK, _BESIDE_A_BREAK, _NEAR_A_BREAK = 1e-3, 1e-2, 0.3
 
@@ -31,20 +38,21 @@ def excess_errors(found: Estimate, tol: float, with_controls: bool = True) -> Ar
         local.append(found.costates / (_CURVES * root))
         added.append(found.controls / (_CONTROLS * root))
     if max(np.max(local), np.max(np.sum(added, axis=1))) <= 1:
-        # No finer mesh removes a dipole, but a further round may add the arcs that do.
+        # A costate jump from a tangency condition shows a missing arc, not a coarse mesh. Ask for
+        # another round, which may add the arc.
         return np.asarray(found.dipoles > root / 2, dtype=float)
     shares = [count * errors for errors in added if _SAFETY * errors.sum() > 1]
     return np.asarray(_SAFETY * np.max(local + shares, axis=0))
 
 
 def refined(mesh: Mesh, found: Estimate, excess: Array, tol: float, split_kinks: bool) -> Mesh:
-    """Put a break on each kink, which is worth more than many nodes, and split what else errs."""
+    """The next mesh: a break at each kink that matters, and the inaccurate intervals split."""
     breaks, widths = mesh.breaks, mesh.widths
     kinks = distinct(found.kinks, breaks[0], breaks[-1])
     owner = np.searchsorted(breaks, kinks) - 1
     share = (kinks - breaks[owner]) / widths[owner]
     depth = np.minimum(share, 1 - share)
-    # A kink a hair inside an interval makes its polynomial overshoot a limit, however short it is.
+    # A kink just inside an interval makes the polynomial overshoot a limit, at any width.
     misplaced = (depth > _ON_A_BREAK) | (found.violation[owner] > _CONSTRAINTS * tol) & (
         depth > tol
     )
@@ -72,7 +80,10 @@ def _thinned(owner: Array) -> Array:
 
 
 def _with_kinks(breaks: Array, anchors: Array, kinks: Array, chosen: Array) -> Array:
-    """A loose break gives way to a chosen kink close by, unless it marks a kink of its own."""
+    """Add the chosen kinks as breaks, and drop the nearby breaks that they replace.
+
+    A break is kept if it is among the `anchors` or lies on another kink.
+    """
     room = shorter_sides(breaks)[:, None]
     distance = np.abs(breaks[1:-1, None] - kinks) / room
     gives_way = (distance[:, chosen] < _NEAR_A_BREAK).any(axis=1)

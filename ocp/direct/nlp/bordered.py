@@ -1,8 +1,12 @@
-"""The factors of a stage that is block diagonal but for a border.
+"""LU factors of a stage's Jacobian that is block diagonal apart from a border.
 
-Groups that all mix do so through a few of their states, and futures do not mix at all. So the
-blocks are inverted at once, and what is left of the border is one dense matrix. That is several
-times as quick as a general sparse LU, and takes a fraction of its memory.
+    [ D  R ]     D: block diagonal, (inner, inner)     R: `right`, (inner, border)
+    [ B  C ]     B: `below`, (border, inner)           C: `corner`, (border, border)
+
+Population groups interact through a few of their states, which form the border, and scenarios do
+not interact at all. The blocks of D are inverted in one batch, and the Schur complement C - B D⁻¹ R
+is factored as a dense matrix. That is several times as fast as a general sparse LU, and takes a
+fraction of its memory.
 """
 
 from __future__ import annotations
@@ -18,13 +22,13 @@ from ocp.direct.transcription.mesh import Integers
 from ocp.numerics.batch import Array
 
 _LARGEST_BLOCK = 100
-_WIDEST_BORDER = 0.6  # of the stage
+_WIDEST_BORDER = 0.6  # as a fraction of the stage's size
 
 
 def bordered(positions: Integers, size: int) -> Bordered | None:
-    """For a stage with entries at these (rows, columns), if it has that shape.
+    """The bordered structure of a matrix with nonzeros at `positions` (2, nonzeros), or None.
 
-    The border is its fullest columns, or its fullest rows, whichever are fewer.
+    The border is made of the densest columns or of the densest rows, whichever needs fewer.
     """
     matrix, found = sparse.csr_array((np.ones(positions.shape[1]), positions), (size, size)), []
     for counts in (np.diff(matrix.tocsc().indptr), np.diff(matrix.indptr)):
@@ -39,7 +43,7 @@ def bordered(positions: Integers, size: int) -> Bordered | None:
 
 
 class Bordered:
-    """The shape, which many stages share. Blocks come first, in order of size."""
+    """The permutation and the sparsity pattern, which stages share. Blocks are sorted by size."""
 
     def __init__(self, positions: Integers, size: int, rest: Integers, labels: Integers) -> None:
         sizes = np.bincount(labels)[labels]
@@ -58,11 +62,13 @@ class Bordered:
         self.corner = _Part((rows >= n) & (columns >= n), rows - n, columns - n, (self.border,) * 2)
 
     def factors(self, values: Array) -> BorderedFactors:
-        """Of the stage with these entries."""
+        """Factor the matrix that has these values at its nonzeros."""
         return BorderedFactors(self, values)
 
 
 class _Part:
+    """The sparsity pattern of R, B or C."""
+
     def __init__(self, mask: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> None:
         self._at, self._shape, width = np.flatnonzero(mask), shape, max(shape[1], 1)
         self._places, self._sums = np.unique((rows * width + columns)[mask], return_inverse=True)
@@ -91,6 +97,7 @@ class BorderedFactors:
                 raise np.linalg.LinAlgError("a stage is singular")
 
     def _inner(self, right: Array, transposed: bool = False) -> Array:
+        """D⁻¹ right, or the same with the transpose of D."""
         x = np.empty(right.shape)
         for (at, shape, *_), inverse in zip(self._shape.blocks, self._inverses, strict=True):
             inverse = inverse.transpose(0, 2, 1) if transposed else inverse
@@ -98,7 +105,7 @@ class BorderedFactors:
         return x
 
     def solve(self, right: Array, trans: str = "N") -> Array:
-        """For a vector or for each column; with the transpose if `trans` is "T", as in SuperLU."""
+        """Solve for a vector or each column. `trans="T"` uses the transpose, as in SuperLU."""
         x, n, transposed = right[self._shape.order], self._shape.inner, trans == "T"
         if self._shape.border:
             beside, below = self._sides[transposed]

@@ -1,4 +1,13 @@
-"""Linear algebra for small stages, by NumPy alone. Its cost is the number of calls."""
+"""Linear algebra for small stages, in NumPy alone.
+
+The linearised defects are block bidiagonal:
+
+    own[k] x[k] + before[k] x[k-1][-link:] = r[k]
+
+`own` is (stages, size, size) and `before` is (stages, size, link), where `link` counts the states
+that one stage passes to the next. At these sizes the time goes into calling NumPy, not into
+arithmetic, so each call works on all stages at once.
+"""
 
 from __future__ import annotations
 
@@ -6,8 +15,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ocp.direct.nlp.freedom import Freedom
 from ocp.direct.nlp.ordered import Entries, Ordering
+from ocp.direct.nlp.preconditioner import Preconditioner
 from ocp.numerics.batch import Array
 
 
@@ -29,7 +38,7 @@ class Matrix:
 
 
 class Dense:
-    """It `applies` if each stage sees only the one before, and that through its last states."""
+    """It `applies` if each stage depends only on itself and the last states of the one before."""
 
     def __init__(self, ordering: Ordering) -> None:
         self._chosen, rows, columns, _ = ordering.defects_by_states
@@ -57,15 +66,19 @@ class Dense:
         matrix[rows] += more
         return matrix
 
-    def normal_solver(self, matrix: Array, freedom: Freedom) -> Callable[[Array], Array]:
-        """Solves with matrix·freedom·matrix'."""
-        return np.linalg.inv(np.array([freedom @ row for row in matrix]) @ matrix.T).__matmul__
+    def normal_solver(
+        self, matrix: Array, preconditioner: Preconditioner
+    ) -> Callable[[Array], Array]:
+        """A function that solves with A P Aᵀ, for A the `matrix` and P the `preconditioner`."""
+        return np.linalg.inv(
+            np.array([preconditioner @ row for row in matrix]) @ matrix.T
+        ).__matmul__
 
 
 class Inverses:
-    """Solves own[k] x[k] + before[k] (the end of x[k-1]) = r[k], and the transposed system.
+    """Solves the block bidiagonal system and its transpose.
 
-    The recurrence from stage to stage is summed by doubling, in log2(stages) calls.
+    The recurrence from stage to stage is summed by recursive doubling, in log2(stages) calls.
     """
 
     def __init__(self, own: Array, before: Array) -> None:
@@ -77,7 +90,7 @@ class Inverses:
             across, span = across[span:] @ across[:-span], 2 * span
 
     def forward(self, right: Array) -> Array:
-        """The states that give these defects."""
+        """Solve J x = right, where J is the defects' Jacobian by the states."""
         x = self._inverse @ right.reshape(len(self._inverse), -1, 1)
         ends = x[:, -self._link :].copy()
         for span, across, _ in self._spans:
@@ -86,7 +99,7 @@ class Inverses:
         return np.asarray(x.ravel())
 
     def backward(self, right: Array) -> Array:
-        """The multipliers that give this slope by the states."""
+        """Solve Jᵀ λ = right: the discrete adjoint equation."""
         r = right.reshape(len(self._inverse), 1, -1).copy()
         ends = np.zeros((len(r), self._link, 1))
         ends[:-1, :, 0] = (r[1:] @ self._carry)[:, 0]

@@ -1,7 +1,14 @@
-"""Newton's method on a program with stages. It stops by IPOPT's own test of optimality.
+"""Newton's method on the KKT conditions of a program with stages.
 
-It builds no CasADi graph, and factors only the stages' own blocks. It has no means of rescue:
-where it stumbles it says so, and IPOPT takes over.
+    minimise f(y)   subject to   c(y) = 0,   low ≤ d ≤ high,   where y = (states, decisions d)
+
+Each iteration minimises a quadratic model of the Lagrangian f + λᵀc on the linearised constraints
+(`reduced`), keeps the bounds by an active set or a barrier (`bounds`), and backtracks on an l1
+merit function. It stops by IPOPT's test of optimality (Wächter and Biegler 2006). `ordered` gives
+the layout of y and c.
+
+It is faster than IPOPT because it builds no CasADi graph and factors only the stages' own blocks.
+It has no restoration phase: when it fails it says so, and IPOPT takes over.
 """
 
 from __future__ import annotations
@@ -10,7 +17,7 @@ import logging
 
 import numpy as np
 
-from ocp.direct.nlp.bounds import ActiveSet, Barrier, Stumbled
+from ocp.direct.nlp.bounds import ActiveSet, Barrier, NewtonFailed
 from ocp.direct.nlp.dense import Dense
 from ocp.direct.nlp.layout import (
     ACCEPTABLE,
@@ -29,18 +36,21 @@ from ocp.numerics.cache import stored
 
 log = logging.getLogger("ocp")
 
-STUMBLED = "Newton_Stumbled"
-LARGE_STAGE = 120  # states, from which sparse factors repay the import of SciPy
+NEWTON_FAILED = "Newton_Stumbled"
+LARGE_STAGE = 120  # states in a stage; from here on, sparse factors repay importing SciPy
 _TYPICAL_MULTIPLIER = 100.0  # IPOPT's s_max: larger ones loosen the test in proportion
-_FORCING = 0.03  # of the error: the most that a step may leave of it
-_HALVINGS = 8
-_COLD_HALVINGS = 3  # with an active set: from afar, a barrier does better than short steps
-_SHIFTS = 12  # each more than doubles the curvature that is added
-_STILL_GOOD = 1e-3  # factors serve again after a step that was no longer than this
-_WIDEST_BLOCK, _BLOCK_ENTRIES = 1500, 150_000_000  # see `Barrier`: 1.2 GB of sensitivities
-# What a higher barrier keeps off the bounds would pass for the mesh's error, and triple the mesh.
+_FORCING = 0.03  # inexact Newton: a step's residual is at most this fraction of the error
+_HALVINGS = 8  # of the step length, in the line search
+# The same for an active set from a cold start, where a barrier does better than many short steps.
+_COLD_HALVINGS = 3
+_SHIFTS = 12  # attempts to make the Hessian convex; each at least triples the diagonal shift
+_REUSE_FACTORS = 1e-3  # factors are reused until the unknowns have moved this far in total
+# Limits on the preconditioner's dense block: its decisions, and states times decisions (1.2 GB).
+_WIDEST_BLOCK, _BLOCK_ENTRIES = 1500, 150_000_000
+# The barrier keeps controls slightly off their bounds. With a looser tolerance, that offset would
+# be mistaken for discretisation error, and would triple the mesh.
 _LOOSEST_BARRIER = 1e-8
-_NEAR = 1e-4  # residuals so small say nothing against a step
+_TINY_STEP = 1e-4  # a step is always accepted if both it and its residuals are below this
 
 
 def by_newton(layout: Layout, instance: Instance, settings: Settings, barrier: bool) -> Result:
@@ -52,7 +62,7 @@ def by_newton(layout: Layout, instance: Instance, settings: Settings, barrier: b
     if barrier:
         settings = settings._replace(tol=min(settings.tol, _LOOSEST_BARRIER))
     inequalities = 1 + np.flatnonzero(instance.row_bounds[0] < instance.row_bounds[1])
-    if layout.stages.rows.shape[1] >= LARGE_STAGE:  # too large to keep, and quick beside its solve
+    if layout.stages.rows.shape[1] >= LARGE_STAGE:  # not cached: large, and cheap to rebuild
         ordering, algebra = _prepared(layout, inequalities)
     else:
         key = (layout.key, inequalities.tobytes())
@@ -97,7 +107,7 @@ class _Newton:
         from ocp.direct.nlp.predictor import Predictor
         from ocp.direct.nlp.riccati import local_stages
 
-        if o.flat and (stages := local_stages(o)):
+        if o.has_linear_decisions and (stages := local_stages(o)):
             return Predictor(*given, stages)
         return Barrier(*given, min(_BLOCK_ENTRIES // self.n, _WIDEST_BLOCK))
 
@@ -105,30 +115,32 @@ class _Newton:
         try:
             self.check_structure()
             status = self.iterate()
-        except (Stumbled, np.linalg.LinAlgError) as reason:
+        except (NewtonFailed, np.linalg.LinAlgError) as reason:
             log.info("  Newton's method failed, and IPOPT takes over: %s", reason)
-            status = STUMBLED
-        pull = self.bounds.pull
-        return self.program.result(status, self.iterations, self.at, self.multipliers, pull)
+            status = NEWTON_FAILED
+        bound_multipliers = self.bounds.bound_multipliers
+        return self.program.result(
+            status, self.iterations, self.at, self.multipliers, bound_multipliers
+        )
 
     def check_structure(self) -> None:
         ordering, bounded = self.program.ordering, np.isfinite(self.program.instance.bounds)
         if not self.algebra.applies or (ordering.column_of[bounded.any(axis=0)] < self.n).any():
-            raise Stumbled("the states cannot be eliminated stage by stage")
+            raise NewtonFailed("the states cannot be eliminated stage by stage")
         if len(ordering.on_states) > ordering.size / 2:  # each costs a pass through the stages
-            raise Stumbled("too many constraints hold the states")
+            raise NewtonFailed("too many constraints hold the states")
 
     def iterate(self) -> str:
         program, tol, rows, moved = self.program, self.settings.tol, None, np.inf
         acceptable = 0
         while True:
             jacobian = program.jacobian(self.at)
-            slope = program.slope(jacobian, self.multipliers)
+            gradient = program.gradient(jacobian, self.multipliers)
             if self.iterations == 0 and not self.warm:
                 rows, moved = Linearised(program.ordering, self.algebra, jacobian), 0.0
-                self.multipliers[: self.n] = -rows.factors.backward(slope[: self.n])
-                slope = program.slope(jacobian, self.multipliers)
-            error = self.error(slope)
+                self.multipliers[: self.n] = -rows.factors.backward(gradient[: self.n])
+                gradient = program.gradient(jacobian, self.multipliers)
+            error = self.error(gradient)
             log.debug("  Newton %3d  error %.1e  shift %.1e", self.iterations, error, self.shift)
             if error <= tol:
                 return SOLVED
@@ -136,62 +148,67 @@ class _Newton:
             if acceptable > ACCEPTABLE_STEPS:
                 return ACCEPTABLE
             if self.iterations == self.settings.iterations:
-                raise Stumbled("it converges too slowly")
-            if rows is None or moved > _STILL_GOOD:
-                rows = None  # the old factors make room first
+                raise NewtonFailed("it converges too slowly")
+            if rows is None or moved > _REUSE_FACTORS:
+                rows = None  # free the old factors before building the new
                 rows, moved = Linearised(program.ordering, self.algebra, jacobian), 0.0
             accuracy = max(min(_FORCING, error) * min(error, 1.0), tol / 3)
-            step, longest = self.step(rows, slope, accuracy)
+            step, longest = self.step(rows, gradient, accuracy)
             before = self.at.y
-            self.search(rows, *step.whole(), longest)
+            self.line_search(rows, *step.full_step(), longest)
             moved += np.abs(self.at.y - before).max()
             self.iterations += 1
 
-    def error(self, slope: Array) -> float:
+    def error(self, gradient: Array) -> float:
         """IPOPT's measure: equation (5) of Wächter and Biegler (2006)."""
         n, infeasible = self.n, np.abs(self.at.residuals).max()
-        if not np.isfinite(infeasible + slope.sum() + self.at.objective):
-            raise Stumbled("a formula left its domain")
-        typical = np.abs(self.multipliers).sum() / (len(self.multipliers) + 2 * len(slope[n:]))
+        if not np.isfinite(infeasible + gradient.sum() + self.at.objective):
+            raise NewtonFailed("a formula left its domain")
+        typical = np.abs(self.multipliers).sum() / (len(self.multipliers) + 2 * len(gradient[n:]))
         scale = max(typical / _TYPICAL_MULTIPLIER, 1.0)
-        rest = max(infeasible, np.abs(slope[:n]).max() / scale)
-        unexplained, complementarity = self.bounds.errors(self.at.y[n:], slope[n:], rest)
-        return float(max(rest, unexplained / scale, complementarity))
+        rest = max(infeasible, np.abs(gradient[:n]).max() / scale)
+        dual_error, complementarity = self.bounds.errors(self.at.y[n:], gradient[n:], rest)
+        return float(max(rest, dual_error / scale, complementarity))
 
-    def step(self, rows: Linearised, slope: Array, accuracy: float) -> tuple[Step, float]:
-        """The minimum of the quadratic model, made convex if need be; and the length allowed."""
+    def step(self, rows: Linearised, gradient: Array, accuracy: float) -> tuple[Step, float]:
+        """The minimiser of the quadratic model, and the step length that the bounds allow.
+
+        If the model is not convex, a growing multiple of the identity is added to its Hessian.
+        """
         hessian = self.program.hessian(self.at, self.multipliers)
         self.shift = self.shift / 4 if self.shift > self.settings.tol else 0.0
         for _ in range(_SHIFTS):
-            step = Step(rows, hessian, slope, self.at.residuals)
+            step = Step(rows, hessian, gradient, self.at.residuals)
             try:
                 return step, self.bounds.solve(step, self.at.y[self.n :], self.shift, accuracy)
             except NotConvex as found:
                 self.shift = 3 * (self.shift + found.curvature)
                 if not np.isfinite(self.shift):
                     break
-        raise Stumbled("the program is not convex here")
+        raise NewtonFailed("the program is not convex here")
 
-    def search(self, rows: Linearised, dy: Array, change: Array, length: float) -> None:
-        """Backtrack until an exact penalty function falls.
+    def line_search(self, rows: Linearised, dy: Array, change: Array, length: float) -> None:
+        """Backtrack until the l1 merit function, f + barrier + Σ weightᵢ |cᵢ|, decreases.
 
-        Each trial's states are corrected once with the factors at hand, without which the penalty
-        would turn down good steps.
+        A rejected trial gets one second-order correction of its states, with the current factors.
+        Without it the merit function would reject good steps (the Maratos effect).
         """
         n, old = self.n, self.at
-        prices = np.maximum(np.abs(self.multipliers), np.abs(self.multipliers + change))
-        prices = 2 * prices + prices.mean()
+        weights = np.maximum(np.abs(self.multipliers), np.abs(self.multipliers + change))
+        weights = 2 * weights + weights.mean()
 
         def merit(at: Values) -> float:
-            return at.objective + self.bounds.penalty(at.y[n:]) + prices @ np.abs(at.residuals)
+            return at.objective + self.bounds.penalty(at.y[n:]) + weights @ np.abs(at.residuals)
 
         def acceptable(at: Values) -> bool:
-            near = np.abs(at.y - old.y).max() < _NEAR and np.abs(at.residuals).max() < _NEAR
+            near = (
+                np.abs(at.y - old.y).max() < _TINY_STEP and np.abs(at.residuals).max() < _TINY_STEP
+            )
             return bool(near or merit(at) <= most)
 
         most = merit(old) + 1e-13 * abs(old.objective)
-        patient = self.warm or isinstance(self.bounds, Barrier)
-        for _ in range(_HALVINGS if patient else _COLD_HALVINGS):
+        persevere = self.warm or isinstance(self.bounds, Barrier)
+        for _ in range(_HALVINGS if persevere else _COLD_HALVINGS):
             y = old.y + length * dy
             y[n:] = self.bounds.moved(old.y[n:], length * dy[n:])
             if not acceptable(at := self.program.values(y)):
@@ -202,4 +219,4 @@ class _Newton:
                 self.bounds.accept(y[n:])
                 return
             length /= 2
-        raise Stumbled("no step makes progress")
+        raise NewtonFailed("no step makes progress")

@@ -1,9 +1,12 @@
-"""A program in the order of its stages, with its derivatives as lists of entries.
+"""A program reordered stage by stage, with its derivatives as lists of sparse entries.
 
     unknowns  y = (states, decisions)      the decisions end with a slack for each inequality
     rows      c = (defects, constraints)   all of them equations
 
-The defects' Jacobian by the states is block lower triangular, with a block for each stage.
+A stage is a group of states together with the defects that determine them. The decisions are all
+other unknowns, such as the controls. The defects' Jacobian by the states is then block lower
+triangular, with one square block for each stage. Stages are padded to one size with dummy states.
+A, B and C are the matrices of `program`.
 """
 
 from __future__ import annotations
@@ -18,7 +21,7 @@ from ocp.numerics.batch import Array
 
 
 class Entries(NamedTuple):
-    """Some entries of a sparse matrix. `chosen` finds their values; positions may repeat."""
+    """Part of a sparse matrix: values[chosen] lie at (rows, columns). Repeats are summed."""
 
     chosen: Integers | slice
     rows: Integers
@@ -33,7 +36,7 @@ class Entries(NamedTuple):
 
 
 class Ordering:
-    """All that follows from a layout. The objective is the last row of `jacobian`."""
+    """The permutation and the sparsity patterns. The objective is the last row of `jacobian`."""
 
     def __init__(self, layout: Layout, stages: Stages, inequalities: Integers) -> None:
         self.layout, self.inequalities = layout, inequalities
@@ -64,7 +67,7 @@ class Ordering:
         self.hessian = Entries(slice(None), i, j, (self.unknowns, self.unknowns))
         self.diagonal = np.flatnonzero((i == j) & (i >= self.states))
         curved = np.count_nonzero(np.bincount(i[self.diagonal]))
-        self.flat = curved < self.unknowns - self.states - len(self.slacks)  # some decision is
+        self.has_linear_decisions = curved < self.unknowns - self.states - len(self.slacks)
 
         states, decisions = range(self.states), range(self.states, self.unknowns)
         constraints = range(self.states, self.rows)
@@ -87,7 +90,7 @@ class Values(NamedTuple):
 
 
 class Ordered:
-    """One instance. `low` and `high` bound the decisions."""
+    """A program with its numbers, evaluated in stage order. `low` and `high` bound decisions."""
 
     def __init__(self, ordering: Ordering, instance: Instance) -> None:
         self.ordering, self.layout, self.instance = ordering, ordering.layout, instance
@@ -126,10 +129,10 @@ class Ordered:
     def jacobian(self, at: Values) -> Array:
         """The values of `ordering.jacobian`."""
         o, numbers = self.ordering, self.instance.numbers
-        slopes = self.layout.evaluate("jacobian", at.inputs, numbers.parameters, None)
-        return np.concatenate([self._first * slopes[o.first[0]], numbers.c, o.signs])
+        derivatives = self.layout.evaluate("jacobian", at.inputs, numbers.parameters, None)
+        return np.concatenate([self._first * derivatives[o.first[0]], numbers.c, o.signs])
 
-    def slope(self, jacobian: Array, multipliers: Array) -> Array:
+    def gradient(self, jacobian: Array, multipliers: Array) -> Array:
         """The gradient of the Lagrangian."""
         entries, weights = self.ordering.jacobian, np.append(multipliers, 1.0)
         return np.bincount(entries.columns, jacobian * weights[entries.rows], entries.shape[1])
@@ -139,17 +142,17 @@ class Ordered:
         o, b, numbers = self.ordering, self.layout.b, self.instance.numbers
         of_rows = np.append(multipliers, 1.0)[o.row_of]
         weights = np.bincount(b[1], numbers.b * of_rows[b[0]], len(at.outputs))
-        curvatures = self.layout.evaluate("hessian", at.inputs, numbers.parameters, weights)
-        return np.asarray(self._second * curvatures[o.second[0]])
+        hessian_values = self.layout.evaluate("hessian", at.inputs, numbers.parameters, weights)
+        return np.asarray(self._second * hessian_values[o.second[0]])
 
     def result(
-        self, status: str, iterations: int, at: Values, multipliers: Array, pull: Array
+        self, status: str, iterations: int, at: Values, multipliers: Array, bound_multipliers: Array
     ) -> Result:
-        """The point in the layout's order. `pull` has the multipliers of the decisions' bounds."""
+        """The point, put back in the layout's order."""
         o = self.ordering
-        pull = np.append(np.zeros(o.states), pull)[o.column_of]
+        bound_multipliers = np.append(np.zeros(o.states), bound_multipliers)[o.column_of]
         v, multipliers = at.y[o.column_of], multipliers[o.row_of[1:]]
-        return Result(status, iterations, v, pull, multipliers, at.rows, at.outputs)
+        return Result(status, iterations, v, bound_multipliers, multipliers, at.rows, at.outputs)
 
 
 def _order(first: Integers, count: int, skipped: int) -> Integers:

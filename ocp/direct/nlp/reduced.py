@@ -1,9 +1,12 @@
-"""The Newton step, found in the space of the decisions alone.
+"""The Newton step, computed in the space of the decisions alone (a reduced-space method).
 
-The linearised defects give the states, so a product with the reduced Hessian takes one pass forward
-through the stages and one back. That Hessian is the controls' own curvature plus an integral
-operator, so conjugate gradients preconditioned by the former need a few products on any mesh.
-The other rows are kept by projection (Gould, Hribar and Nocedal 2001).
+With J and G the defects' Jacobians by the states and by the decisions, a change Δd moves the states
+by -J⁻¹G Δd. The reduced Hessian is Zᵀ H Z, where Z = (-J⁻¹G, I) and H is the Lagrangian's Hessian.
+It is never formed: a product with it takes one pass forward through the stages and one back.
+
+It equals the controls' own curvature plus an integral operator, so conjugate gradients
+preconditioned by the former need only a few products on any mesh. The other constraints are kept by
+projection (Gould, Hribar and Nocedal 2001). `ordered` gives the layout of the vectors.
 """
 
 from __future__ import annotations
@@ -14,8 +17,8 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from ocp.direct.nlp.dense import Dense
-from ocp.direct.nlp.freedom import Freedom
 from ocp.direct.nlp.ordered import Ordering
+from ocp.direct.nlp.preconditioner import Preconditioner
 from ocp.direct.transcription.mesh import Integers
 from ocp.numerics.batch import Array
 
@@ -28,7 +31,7 @@ Algebra: TypeAlias = "Dense | Sparse"
 
 
 class NotConvex(Exception):
-    """The model curves down along some direction, by `curvature` per unit of squared length."""
+    """The model has negative curvature: dᵀHd / dᵀd = -`curvature` along some direction d."""
 
     def __init__(self, curvature: float) -> None:
         super().__init__(curvature)
@@ -36,7 +39,10 @@ class NotConvex(Exception):
 
 
 class Linearised:
-    """The rows to first order, with the states eliminated."""
+    """The linearised defects, factored, and the other constraints with the states eliminated.
+
+    `constraints` is their reduced Jacobian, of the shape (constraints, decisions).
+    """
 
     def __init__(self, ordering: Ordering, algebra: Algebra, jacobian: Array) -> None:
         self.ordering, self.algebra, self.factors = ordering, algebra, algebra.factors(jacobian)
@@ -57,105 +63,117 @@ class Linearised:
 
 
 class Step:
-    """A point of the quadratic model that meets the linearised defects. `improve` moves it.
+    """A step that meets the linearised defects, and is moved in place to the model's minimum.
 
-    `decisions` is the move so far, and `slope` the reduced slope of the model's Lagrangian there,
-    less the part of the constraints' new multipliers.
+    `decisions` is the change Δd so far. `gradient` is the reduced gradient of the quadratic model
+    there, without the term of the constraints' new multipliers. Both are views into one vector,
+    which is laid out as `_response` returns it. `curvature` is the diagonal of H for the decisions.
     """
 
-    def __init__(self, rows: Linearised, hessian: Array, slope: Array, residuals: Array) -> None:
+    def __init__(self, rows: Linearised, hessian: Array, gradient: Array, residuals: Array) -> None:
         o = rows.ordering
-        self.rows, self._states, self.curvatures = rows, o.states, hessian
+        self.rows, self._states, self.hessian_values = rows, o.states, hessian
         self._hessian = rows.algebra.matrix(o.hessian, hessian)
         self._count = o.unknowns - o.states
         own = o.hessian.rows[o.diagonal] - o.states
         self.curvature = np.bincount(own, hessian[o.diagonal], self._count).astype(float)
-        self._point = self._response(np.zeros(self._count), residuals[: o.states], slope)
-        self._misses = residuals[o.states :]
+        self._point = self._response(np.zeros(self._count), residuals[: o.states], gradient)
+        self._infeasibility = residuals[o.states :]
         if rows.constrained:
-            self._misses = self._misses + rows.by_states @ self._point[: o.states]
-        self._prices, self.products = np.zeros(len(self._misses)), 0
+            self._infeasibility = self._infeasibility + rows.by_states @ self._point[: o.states]
+        self._constraint_multipliers, self.products = np.zeros(len(self._infeasibility)), 0
         self.decisions = self._point[o.states : o.unknowns]
-        self.slope = self._point[o.unknowns + o.states :]
+        self.gradient = self._point[o.unknowns + o.states :]
 
     def _response(
-        self, d: Array, defects: Array | float = 0.0, slope: Array | float = 0.0
+        self, d: Array, defects: Array | float = 0.0, gradient: Array | float = 0.0
     ) -> Array:
-        """For a move d: the states, d, the defects' multipliers and the reduced slope, in a row."""
+        """For a change d, the vector (Δstates, d, Δ(defects' multipliers), reduced gradient)."""
         rows, n = self.rows, self._states
         y = np.concatenate([rows.factors.forward(-(rows.by_decisions @ d + defects)), d])
-        bent = self._hessian @ y + slope
-        multipliers = rows.factors.backward(-bent[:n])
-        return np.concatenate([y, multipliers, bent[n:] + rows.to_decisions @ multipliers])
+        full_gradient = self._hessian @ y + gradient
+        multipliers = rows.factors.backward(-full_gradient[:n])
+        return np.concatenate([y, multipliers, full_gradient[n:] + rows.to_decisions @ multipliers])
 
-    def improve(
+    def conjugate_gradients(
         self,
         jump: Array,
-        freedom: Freedom,
+        preconditioner: Preconditioner,
         added: Array,
-        push: Array | float,
+        barrier_gradient: Array | float,
         tol: float,
         most: int,
     ) -> Array:
-        """Move by `jump`, meet the constraints, and minimise until the slope is below `tol`.
+        """Move by `jump`, restore the constraints, and minimise by projected conjugate gradients.
 
-        The model gains the slope `push` and the diagonal curvature `added`. It takes at `most` so
-        many products. Returns the slope that is left.
+        `barrier_gradient` is added to the model's gradient, and `added` to its Hessian's diagonal.
+        It stops when the projected gradient is below `tol`, or after `most` Hessian-vector
+        products, and returns that gradient.
         """
-        rows, count, free = self.rows, self._count, freedom.free
+        rows, count, free = self.rows, self._count, preconditioner.free
         if rows.constrained:
             matrix, transposed = rows.constraints, rows.constraints.T
-            normal = rows.algebra.normal_solver(matrix, freedom)
-            misses = self._misses + matrix @ (self.decisions + jump)
-            jump = jump - free * (freedom @ (transposed @ normal(misses)))
+            normal = rows.algebra.normal_solver(matrix, preconditioner)
+            infeasibility = self._infeasibility + matrix @ (self.decisions + jump)
+            jump = jump - free * (preconditioner @ (transposed @ normal(infeasibility)))
         if jump.any():
             self._point += self._response(jump)
-        slope = self.slope + push + added * self.decisions
-        self._prices[:], self.products = 0.0, 0
-        # All directions are kept, because rounding soon spoils the short recurrence.
+        gradient = self.gradient + barrier_gradient + added * self.decisions
+        self._constraint_multipliers[:], self.products = 0.0, 0
+        # Each direction is made conjugate to all earlier ones, as rounding soon spoils the usual
+        # short recurrence.
         directions, images = np.empty((2, most, count))
         for k in range(most + 1):
             for _ in range(2 if rows.constrained else 0):  # the second pass removes the rounding
-                prices = normal(matrix @ (freedom @ slope))
-                slope, self._prices = slope - transposed @ prices, self._prices - prices
-            if k == most or not np.abs(slope * free).max(initial=0) > tol:
+                multipliers = normal(matrix @ (preconditioner @ gradient))
+                gradient, self._constraint_multipliers = (
+                    gradient - transposed @ multipliers,
+                    self._constraint_multipliers - multipliers,
+                )
+            if k == most or not np.abs(gradient * free).max(initial=0) > tol:
                 break
-            d = -(freedom @ slope) * free
+            d = -(preconditioner @ gradient) * free
             d -= (images[:k] @ d) @ directions[:k]
             response = self._response(d)
             self.products = k + 1
             image = response[-count:] + added * d
             if not (curvature := d @ image) > 0:
                 raise NotConvex(-curvature / (d @ d))
-            length = -(slope @ d) / curvature
+            length = -(gradient @ d) / curvature
             self._point += length * response
-            slope += length * image
+            gradient += length * image
             directions[k], images[k] = d, image / curvature
-        return np.asarray(slope)
+        return np.asarray(gradient)
 
-    def settle(
+    def solve_directly(
         self,
         solve: Callable[[Array, Array], tuple[Array, Array]],
         added: Array,
-        push: Array,
+        barrier_gradient: Array,
         tol: float,
         most: int,
     ) -> None:
-        """As `improve`, by a direct `solve`: (slope, misses) -> (move, multipliers)."""
+        """Minimise the same model by a direct solver, with up to `most` passes of refinement.
+
+        `solve` maps (gradient, infeasibility) to (change of the decisions, multipliers).
+        """
         rows = self.rows
         for k in range(most):
-            slope, misses = self.slope + push + added * self.decisions, self._misses
+            gradient, infeasibility = (
+                self.gradient + barrier_gradient + added * self.decisions,
+                self._infeasibility,
+            )
             if rows.constrained:
-                slope += rows.constraints.T @ self._prices
-                misses = misses + rows.constraints @ self.decisions
-            if k and np.abs(np.append(slope, misses)).max() <= tol:
+                gradient += rows.constraints.T @ self._constraint_multipliers
+                infeasibility = infeasibility + rows.constraints @ self.decisions
+            if k and np.abs(np.append(gradient, infeasibility)).max() <= tol:
                 break
-            d, prices = solve(slope, misses)
+            d, multipliers = solve(gradient, infeasibility)
             self._point += self._response(d)
-            self._prices += prices
+            self._constraint_multipliers += multipliers
 
     def reduced_hessian(self, among: Integers) -> Array:
-        """Its block for some decisions. Only large stages can do this."""
+        """The block of Zᵀ H Z for the decisions `among`. It needs the `Sparse` algebra."""
         rows, n = self.rows, self._states
         y, block = np.zeros((n + self._count, len(among))), np.empty((len(among), len(among)))
         y[n + among, np.arange(len(among))] = 1.0
@@ -168,10 +186,12 @@ class Step:
             block[part, below] = block[below, part].T
         return block
 
-    def whole(self) -> tuple[Array, Array]:
+    def full_step(self) -> tuple[Array, Array]:
         """The change of the unknowns, and of the multipliers."""
         rows, end = self.rows, self._states + self._count
         multipliers = self._point[end : end + self._states]
         if len(rows.ordering.on_states):
-            multipliers = multipliers - rows.factors.backward(rows.to_states @ self._prices)
-        return self._point[:end], np.concatenate([multipliers, self._prices])
+            multipliers = multipliers - rows.factors.backward(
+                rows.to_states @ self._constraint_multipliers
+            )
+        return self._point[:end], np.concatenate([multipliers, self._constraint_multipliers])

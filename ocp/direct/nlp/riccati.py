@@ -1,7 +1,17 @@
-"""The Newton step by Riccati's recursion, where each decision acts in one stage alone.
+"""The Newton step by the Riccati recursion, where each decision acts in one stage only.
 
-Controls that enter linearly have no curvature of their own, and conjugate gradients then need about
-a product for each that no bound holds. The recursion's cost grows only with the number of stages.
+Let x be the states that enter a stage, d its decisions, and ½ xᵀ P x the cost to go. Going
+backwards, each stage forms the Hessian Q in (x, d) of its own cost plus the next stage's cost to
+go, and eliminates d:
+
+    gain K = -Q_dd⁻¹ Q_dx,        P = Q_xx + Q_xd K
+
+A stage's own constraints border Q_dd. A forward pass then gives the step. See Rao, Wright and
+Rawlings (1998).
+
+This is for controls that enter linearly. They have no curvature of their own, so conjugate
+gradients need about one product for each that is off its bounds, whereas the recursion's cost is
+linear in the number of stages.
 """
 
 from __future__ import annotations
@@ -29,7 +39,7 @@ class Stage(NamedTuple):
 
 
 def local_stages(ordering: Ordering) -> list[Stage] | None:
-    """The program stage by stage; None if anything but the states ties two stages together."""
+    """The program split into stages; None if anything but the states couples two of them."""
     o, size = ordering, ordering.size
     states, acts, limits = o.defects_by_states, o.defects_by_decisions, o.constraints_by_decisions
     of_decision, of_constraint = np.full(acts.shape[1], -1), np.full(limits.shape[0], -1)
@@ -52,20 +62,23 @@ def local_stages(ordering: Ordering) -> list[Stage] | None:
         ends = np.cumsum(np.bincount(stage, minlength=o.stages))
         return np.split(np.argsort(stage, kind="stable"), ends[:-1])
 
-    def part(whole: Entries, at: Integers, rows: Array, columns: Array) -> Entries:
-        chosen = at if isinstance(whole.chosen, slice) else whole.chosen[at]
+    def part(full_step: Entries, at: Integers, rows: Array, columns: Array) -> Entries:
+        chosen = at if isinstance(full_step.chosen, slice) else full_step.chosen[at]
         shape = (len(rows), len(columns))
-        i, j = np.searchsorted(rows, whole.rows[at]), np.searchsorted(columns, whole.columns[at])
+        i, j = (
+            np.searchsorted(rows, full_step.rows[at]),
+            np.searchsorted(columns, full_step.columns[at]),
+        )
         return Entries(chosen, i, j, shape)
 
     stages = []
     owners = (acts.rows // size, of_constraint[limits.rows], of_unknown[o.hessian.rows])
     groups = zip(*map(grouped, (of_decision, of_constraint, *owners)), strict=True)
-    for k, (d, c, acting, limiting, bending) in enumerate(groups):
+    for k, (d, c, acting, limiting, in_hessian) in enumerate(groups):
         x = np.arange(k * size, (k + 1) * size)
         y = np.append(x, o.states + d)
         entries = part(acts, acting, x, d), part(limits, limiting, c, d)
-        stages.append(Stage(d, c, *entries, part(o.hessian, bending, y, y)))
+        stages.append(Stage(d, c, *entries, part(o.hessian, in_hessian, y, y)))
     return stages
 
 
@@ -80,46 +93,57 @@ def _dense(entries: Entries, values: Array) -> Array:
 
 
 class Recursion:
-    """The factors of the reduced Hessian, with `added` on its diagonal, and of the constraints."""
+    """The factors of the KKT system, with `added` on the diagonal of the reduced Hessian."""
 
     def __init__(self, stages: list[Stage], rows: Linearised, hessian: Array, added: Array) -> None:
         assert isinstance(rows.factors, Factors)
         self._backwards = []
-        passed_on, future = np.empty(0, dtype=np.int64), np.empty((0, 0))
+        passed_on, cost_to_go = np.empty(0, dtype=np.int64), np.empty((0, 0))
         for stage, (own, lu, seen, link, _) in zip(
             reversed(stages), reversed(rows.factors.stages), strict=True
         ):
             n, m = len(seen), len(stage.decisions)
-            # How the stage's unknowns follow from the states that it sees and from its decisions.
-            pushes = np.hstack([link.toarray(), _dense(stage.by_decisions, rows.jacobian)])
-            moves = np.vstack([-lu.solve(pushes) if n + m else pushes, np.eye(m, n + m, n)])
-            onward = moves[passed_on - own.start]
-            whole = moves.T @ (_sparse(stage.hessian, hessian) @ moves) + onward.T @ future @ onward
-            inverse = _saddle_inverse(
-                whole[n:, n:] + np.diag(added[stage.decisions]), _dense(stage.limits, rows.jacobian)
+            # The derivatives of the stage's unknowns by its incoming states and its decisions.
+            coupling = np.hstack([link.toarray(), _dense(stage.by_decisions, rows.jacobian)])
+            sensitivity = np.vstack(
+                [-lu.solve(coupling) if n + m else coupling, np.eye(m, n + m, n)]
             )
-            gain = -inverse[:, :m] @ whole[n:, :n]
-            future = whole[:n, :n] + whole[:n, n:] @ gain[:m]
-            passed_on, future = seen, (future + future.T) / 2
+            onward = sensitivity[passed_on - own.start]
+            quadratic = (
+                sensitivity.T @ (_sparse(stage.hessian, hessian) @ sensitivity)
+                + onward.T @ cost_to_go @ onward
+            )
+            inverse = _saddle_inverse(
+                quadratic[n:, n:] + np.diag(added[stage.decisions]),
+                _dense(stage.limits, rows.jacobian),
+            )
+            gain = -inverse[:, :m] @ quadratic[n:, :n]
+            cost_to_go = quadratic[:n, :n] + quadratic[:n, n:] @ gain[:m]
+            passed_on, cost_to_go = seen, (cost_to_go + cost_to_go.T) / 2
             self._backwards.append((stage, onward[:, :n], onward[:, n:], inverse, gain))
 
-    def solve(self, slope: Array, misses: Array) -> tuple[Array, Array]:
-        """The move that removes this slope and these misses; and the constraints' multipliers."""
-        answers, price = [], np.empty(0)
+    def solve(self, gradient: Array, infeasibility: Array) -> tuple[Array, Array]:
+        """The step that cancels this gradient and infeasibility, and the new multipliers."""
+        answers, costate = [], np.empty(0)
         for stage, carry, effect, inverse, gain in self._backwards:
-            right = np.append(slope[stage.decisions] + price @ effect, misses[stage.constraints])
+            right = np.append(
+                gradient[stage.decisions] + costate @ effect, infeasibility[stage.constraints]
+            )
             answers.append(-inverse @ right)
-            price = price @ carry + right @ gain
-        d, prices, x = np.empty(len(slope)), np.empty(len(misses)), np.empty(0)
+            costate = costate @ carry + right @ gain
+        d, multipliers, x = np.empty(len(gradient)), np.empty(len(infeasibility)), np.empty(0)
         for stage, carry, effect, _, gain in reversed(self._backwards):
             answer, m = answers.pop() + gain @ x, len(stage.decisions)
-            d[stage.decisions], prices[stage.constraints] = answer[:m], answer[m:]
+            d[stage.decisions], multipliers[stage.constraints] = answer[:m], answer[m:]
             x = carry @ x + effect @ answer[:m]
-        return d, prices
+        return d, multipliers
 
 
 def _saddle_inverse(hessian: Array, limits: Array) -> Array:
-    """Of [[hessian, limits'], [limits, 0]], which must be convex where the limits hold."""
+    """The inverse of [[H, Aᵀ], [A, 0]], for H the `hessian` and A the Jacobian `limits`.
+
+    Raises `NotConvex` unless H is positive definite on the null space of A.
+    """
     m, count = len(hessian), len(limits)
     scale = np.maximum(np.abs(np.diag(hessian)), np.finfo(float).eps ** 2) ** -0.5
     scale = np.append(scale, 1 / np.linalg.norm(limits * scale, axis=1))

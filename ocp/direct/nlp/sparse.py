@@ -1,4 +1,11 @@
-"""Linear algebra for large stages: the factors of each in turn. SciPy loads only for these."""
+"""Linear algebra for large stages: block substitution, with an LU of each diagonal block.
+
+J, the defects' Jacobian by the states, is block lower triangular, so J x = r is solved by
+
+    x[k] = J[k, k]⁻¹ (r[k] - Σ J[k, j] x[j]),     summed over j < k
+
+Vectors are (stages · size,), stage after stage. SciPy is imported only for large stages.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +17,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ocp.direct.nlp.bordered import Bordered, bordered
-from ocp.direct.nlp.freedom import Freedom
 from ocp.direct.nlp.ordered import Entries, Ordering
+from ocp.direct.nlp.preconditioner import Preconditioner
 from ocp.direct.transcription.mesh import Integers
 from ocp.numerics.batch import Array
 
@@ -19,7 +26,7 @@ _PIVOT = 0.01  # a diagonal entry serves as the pivot down to this share of its 
 
 
 class Sparse:
-    """It `applies` if no stage sees a later one. A stage may see any earlier one, as by a delay."""
+    """It `applies` if no stage depends on a later one. Delays may link it to any earlier one."""
 
     def __init__(self, ordering: Ordering) -> None:
         chosen, rows, columns, _ = ordering.defects_by_states
@@ -37,7 +44,7 @@ class Sparse:
             if not np.array_equal(positions, last):
                 shape, last = bordered(positions, size) or _General(positions, size), positions
             self._own.append((chosen[at], shape))
-        self._before = []  # for each stage: the earlier states that it sees, and its entries there
+        self._before = []  # for each stage: the earlier states it depends on, and those entries
         for at in groups[1::2]:
             seen, places = np.unique(columns[at], return_inverse=True)
             entries = Entries(chosen[at], rows[at] % size, places, (size, len(seen)))
@@ -59,18 +66,20 @@ class Sparse:
         added = sparse.csr_array((more[i, j], (rows[i], j)), shape=entries.shape)
         return self.matrix(entries, values).tocsr() + added
 
-    def normal_solver(self, matrix: Any, freedom: Freedom) -> Callable[[Array], Array]:
-        """Solves with matrix·freedom·matrix'."""
-        normal = matrix @ sparse.diags_array(freedom.diagonal) @ matrix.T
-        if len(freedom.coupled):
-            part = matrix[:, freedom.coupled]
-            normal = normal + part @ sparse.csr_array(freedom.block) @ part.T
+    def normal_solver(
+        self, matrix: Any, preconditioner: Preconditioner
+    ) -> Callable[[Array], Array]:
+        """A function that solves with A P Aᵀ, for A the `matrix` and P the `preconditioner`."""
+        normal = matrix @ sparse.diags_array(preconditioner.diagonal) @ matrix.T
+        if len(preconditioner.coupled):
+            part = matrix[:, preconditioner.coupled]
+            normal = normal + part @ sparse.csr_array(preconditioner.block) @ part.T
         solve: Callable[[Array], Array] = _lu(normal).solve
         return solve
 
 
 class _General(NamedTuple):
-    """A stage of no special shape, as where groups age into one another."""
+    """A stage with no bordered structure, such as age groups with ageing. SuperLU factors it."""
 
     positions: Integers
     size: int
@@ -87,7 +96,11 @@ def _lu(matrix: Any) -> Any:
 
 
 class Factors:
-    """Substitution from stage to stage."""
+    """Block substitution.
+
+    Each of `stages` holds the stage's slice, its LU, the indices of the earlier states that it
+    depends on, its Jacobian by those, and the transpose of that.
+    """
 
     def __init__(self, own: list[Any], before: list[tuple[Array, Any]]) -> None:
         size = before[0][1].shape[0]
@@ -97,18 +110,18 @@ class Factors:
         ]
 
     def forward(self, right: Array) -> Array:
-        """The states that give these defects, or each column of them."""
+        """Solve J x = right, for a vector or for each column."""
         x = right.copy()
         for stage, lu, seen, link, _ in self.stages:
             defects = x[stage] - link @ x[seen]
             if x.ndim == 1:
                 x[stage] = lu.solve(defects)
-            elif (begun := defects.any(axis=0)).any():  # no control acts before its time
+            elif (begun := defects.any(axis=0)).any():  # skip columns that are still zero
                 x[stage, begun] = lu.solve(defects[:, begun])
         return x
 
     def backward(self, right: Array) -> Array:
-        """The multipliers that give this slope by the states."""
+        """Solve Jᵀ λ = right: the discrete adjoint equation."""
         x = right.copy()
         for stage, lu, seen, _, back in reversed(self.stages):
             x[stage] = lu.solve(x[stage], "T")

@@ -1,7 +1,8 @@
-"""Where a state crosses a corner of the cost, a moving break follows it.
+"""Put a moving break where a state crosses a corner of the cost.
 
-A fixed break would be left behind as the junctions move, and the optimiser would then shift a
-switch to gain from the error of the quadrature.
+A corner is a term max(a, b) of the states, and it is crossed where a - b changes sign. A fixed
+break would be left behind as the junctions move, and the optimiser would then shift a switch to
+exploit the error of the quadrature.
 """
 
 from __future__ import annotations
@@ -17,11 +18,11 @@ from ocp.numerics.curve import times_in
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.trajectory import Trajectory
 
-_CLEAR = 0.1  # of an interval: a crossing closer to a junction is that junction
+_CLEAR = 0.1  # a crossing within this fraction of an interval from a junction needs no break
 
 
 def with_crossings(form: StandardForm, mesh: Mesh, along: Trajectory) -> Mesh:
-    """The mesh with a moving break at each crossing that is off the arcs on that corner."""
+    """The mesh with a moving break at each crossing, except on arcs that stay on the corner."""
     if not len(pairs := form.bolza.state_corners):
         return mesh
     t = times_in(along.breaks, DENSE).ravel()

@@ -1,4 +1,11 @@
-"""From the arcs of a survey to a mesh with a moving break at each junction."""
+"""Build the mesh on which the switching times are optimised.
+
+A *survey* is a solve on a fixed mesh that shows each control's sequence of arcs: on a bound,
+singular, or on a path constraint (a boundary arc). Each junction between arcs becomes a moving
+break, whose time is an unknown. On the new mesh, `shapes` (intervals, controls) gives each
+control's form, and `tight` (intervals, constraints) marks the inequalities that are imposed as
+equations.
+"""
 
 from __future__ import annotations
 
@@ -44,19 +51,21 @@ def structured(survey: Iterate, base: Array, contacts: Contacts) -> Mesh:
         starts, labels = np.array(found).T
         labels = labels[np.searchsorted(starts, middles) - 1].astype(int)
         shapes[:, control] = np.minimum(labels, mesh.degree)
-        # Free at every node, a boundary arc could reach over its junction, and jump inside an
-        # interval. So its constraint is made to bind right up to the junction.
+        # If the control were free at every node, a boundary arc could end inside an interval
+        # instead of at its junction. So the constraint is an equation next to the junction.
         jump = (labels[1:] != labels[:-1]) & (kinds[1:-1] == MOVING)
         beside = np.flatnonzero(
             (np.append(jump, False) | np.append(False, jump)) & (labels >= BOUNDARY)
         )
         tight[beside, labels[beside] - BOUNDARY] = True
-        # One that holds its constraint through other states would ring all along.
+        # If the constraint's order is above 1, the control would oscillate along the whole arc, so
+        # the constraint is an equation throughout.
         for j in contacts.constraints:
             tight[:, j] |= (labels == BOUNDARY + j) & (contacts.orders[j, control] > 1)
         for j in form.bolza.corner_pairs[:, 0]:
             tight[:, j] |= labels == BOUNDARY + j
-    # A constraint that binds on fixed controls alone would have no multiplier, so they stay free.
+    # An active constraint whose controls are all fixed at bounds would have no unique multiplier,
+    # so those controls stay free.
     holds = form.bolza.path_controls
     alone = survey.binding[np.searchsorted(mesh.breaks, middles) - 1] & ~((shapes > 0) @ holds.T)
     always = _always_binding(form, survey, arcs, middles)

@@ -1,4 +1,15 @@
-"""Costates and constraint measures as curves, from the multipliers of the nonlinear program."""
+"""Costates and constraint multipliers as curves, from the nonlinear program's multipliers.
+
+At a node with quadrature weight w, in an interval of width h (Hager 2000),
+
+    costate λ = (multiplier of the defect) / w            (for collocation)
+    density μ = (multiplier of the path constraint) / (h w)
+
+The multiplier of a state constraint is a measure: this density plus *atoms*, point masses at which
+the costates jump. The atoms are (intervals, 2, constraints), at each interval's start and end. A
+*dipole* is the multiplier of a tangency condition, which sets a time derivative of a constraint to
+0 at a junction. It also makes the costates jump.
+"""
 
 from __future__ import annotations
 
@@ -35,10 +46,11 @@ def recover_duals(
 ) -> Trajectory:
     """Add the costates and the multipliers to a trajectory.
 
-    `masses` (intervals, nodes, constraints) are the path constraints' multipliers at the nodes, and
-    `at_starts` those at the starts of the intervals. `dipoles` (intervals, derivatives,
-    constraints) are those of the constraints' derivatives there.
-    `pinned` (intervals, constraints) marks the corners on which an interval was made to end.
+    `defects`, `integrals` and `ends` are the multipliers of those rows. `masses` (intervals, nodes,
+    constraints) are the path constraints' multipliers at the nodes, and `at_starts` those at the
+    starts of the intervals. `dipoles` (intervals, derivatives, constraints) are those of the
+    tangency conditions there. `pinned` (intervals, constraints) marks the intervals that were
+    constrained to end on a corner of the cost.
 
     The costates at the nodes are those of a discontinuous Galerkin method, whose values at the
     breaks have the full order. The curve takes these values, and is one degree higher.
@@ -50,7 +62,7 @@ def recover_duals(
     m = np.hstack([np.tile(integrals, (weights.size, 1)), flat(density)])
     nodal = scheme.node_costates(defects, (*trajectory.path(rule.nodes, form.numbers), m), widths)
 
-    # What the last node holds beyond the trend of the others is an atom at the break.
+    # Extrapolate the density from the other nodes to the last. Any excess there is an atom.
     others = rule.nodes[:-1]
     trend = lagrange(others, np.ones(1))[0] @ density[:, :-1] if len(others) else density[:, -1]
     on_states = bolza.on_states & ~bolza.path_equalities
@@ -80,20 +92,21 @@ def recover_duals(
 def _dipole_jumps(bolza: Bolza, count: int) -> Batch:
     e, derivatives = bolza.equations, column(time_derivatives(bolza, count))
     dipoles = ca.SX.sym("dipoles", derivatives.numel())
-    slope = ca.gradient(ca.dot(dipoles, derivatives), e.x)
-    return Batch("dipoles", [e.t, e.x, e.u, e.p, dipoles], [slope])
+    gradient = ca.gradient(ca.dot(dipoles, derivatives), e.x)
+    return Batch("dipoles", [e.t, e.x, e.u, e.p, dipoles], [gradient])
 
 
 def without_surplus(
     form: StandardForm, trajectory: Trajectory, nodes: Array, masses: Array
 ) -> Array:
-    """The least masses that keep a control optimal where a constraint and a bound both pin it.
+    """The smallest valid multipliers, where a constraint and a bound both fix a control.
 
-    A supply of 0 does that. Any larger multiplier is as valid, and IPOPT's is arbitrary.
+    This happens when a supply is 0, for example. The multiplier is then not unique: any larger one
+    is also valid, and IPOPT returns an arbitrary one.
     """
     bolza, numbers = form.bolza, form.numbers
     points = trajectory.points(nodes, numbers)
-    slope, least = hamiltonian_of(bolza).slopes(points)[0], flat(masses).copy()
+    h_u, least = hamiltonian_of(bolza).slopes(points)[0], flat(masses).copy()
     dt = np.outer(np.diff(trajectory.breaks), radau(len(nodes)).weights).ravel()
     for r, (constraint, holds) in enumerate(
         zip(bolza.path_constraints, bolza.path_controls, strict=True)
@@ -101,10 +114,10 @@ def without_surplus(
         if constraint.equality or holds.sum() != 1 or numbers.held[i := holds.argmax()]:
             continue
         by_x, by_u = path_slopes(bolza)(*points[:4], np.eye(len(bolza.path_constraints))[r])[:2]
-        u, pull, close = points.u[:, i], by_u[:, i], 1e-9 * np.abs(points.u[:, i]).max()
-        pinned = np.where(pull > 0, u - numbers.lower[i], numbers.upper[i] - u) <= close
+        u, c_u, close = points.u[:, i], by_u[:, i], 1e-9 * np.abs(points.u[:, i]).max()
+        pinned = np.where(c_u > 0, u - numbers.lower[i], numbers.upper[i] - u) <= close
         # The costates must not depend on the choice.
-        pinned &= (pull != 0) & (np.abs(by_x) <= 1e-9 * np.abs(by_x).max(axis=0)).all(axis=1)
-        surplus = dt[pinned] * slope[pinned, i] / pull[pinned]
+        pinned &= (c_u != 0) & (np.abs(by_x) <= 1e-9 * np.abs(by_x).max(axis=0)).all(axis=1)
+        surplus = dt[pinned] * h_u[pinned, i] / c_u[pinned]
         least[pinned, r] -= np.clip(surplus, 0, least[pinned, r])
     return least.reshape(masses.shape)

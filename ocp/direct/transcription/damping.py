@@ -1,8 +1,9 @@
-"""A slight pull towards the guess, on unknowns that the objective may leave undetermined.
+"""A small proximal term, Σ weight · ((v - guess) / scale)², added to the objective.
 
-Such are the place of a junction and the course of a singular arc where the objective is flat.
-IPOPT would wander along them without end, or make the control ring. The pull is far below the
-tolerance, and each solve starts where the last ended, so it moves no optimum that is determined.
+It regularises unknowns v that the objective may leave undetermined, such as the time of a junction,
+or a singular control where the objective is flat. Without it IPOPT would not converge, or the
+control would oscillate. The term is far below the tolerance, and each solve is centred on the last
+solution, so it does not move a well-determined optimum.
 """
 
 from __future__ import annotations

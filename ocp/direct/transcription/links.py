@@ -1,4 +1,9 @@
-"""A break with impulses has two unknown states, and a row that links them by the reset."""
+"""The constraints that link the states across an impulse.
+
+A break with impulses has two unknown states, x⁻ at the end of one interval and x⁺ at the start of
+the next, and the rows reset(x⁻, w) - x⁺ = 0, where w are the free inputs. Their multipliers are the
+costates just after the impulse.
+"""
 
 from __future__ import annotations
 

@@ -1,7 +1,8 @@
-"""Controls are put on a limit where only the barrier keeps them off it.
+"""Put controls exactly on a limit where only the interior-point barrier keeps them off it.
 
-That happens where the limit's multiplier is 0, as at a junction or at the final time. The offset
-goes as the root of the barrier, and a polynomial through that node would overshoot beside it.
+Where a limit is active with a zero multiplier, as at a junction or at the final time, a barrier μ
+leaves an offset of order √μ. A polynomial through that node would overshoot the limit beside it.
+The test is whether the *control law*, u - H_u / H_uu, lies on or beyond the limit.
 """
 
 from __future__ import annotations
@@ -16,8 +17,8 @@ from ocp.optimality.sizes import Sizes
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.trajectory import Points, Trajectory
 
-_CLOSE = 2e-3  # of a control's size: the barrier holds it no further off
-_AT_THE_BOUND = 0.01  # of that distance: a law so near its bound is on it
+_CLOSE = 2e-3  # the largest offset that the barrier causes, relative to the control's size
+_AT_THE_BOUND = 0.01  # the law counts as on the bound within this fraction of the offset
 
 
 def polished(
@@ -46,21 +47,21 @@ def polished(
 
 
 def _law(form: StandardForm, points: Points) -> Array:
-    """Where H is least in each control, to second order; NaN where it is not convex."""
-    slope, curvature = hamiltonian_of(form.bolza).slopes(points)
-    return np.asarray(points.u - slope / np.where(curvature > 0, curvature, np.nan))
+    """One Newton step towards the minimum of H in each control; NaN where H_uu ≤ 0."""
+    h_u, h_uu = hamiltonian_of(form.bolza).slopes(points)
+    return np.asarray(points.u - h_u / np.where(h_uu > 0, h_uu, np.nan))
 
 
 def _towards_the_law(form: StandardForm, points: Points, movable: Array, sizes: Sizes) -> Array:
-    """The controls, as far towards their law without constraints as these allow, if it is close."""
+    """Move controls that are close to their unconstrained law as far towards it as is feasible."""
     bolza, (t, x, u, p, _, m) = form.bolza, points
     mixed = ~bolza.on_states
     if (mixed & bolza.path_equalities).any():
         return u
     m = m.copy()
     m[:, bolza.q.numel() + np.flatnonzero(mixed)] = 0.0
-    unpriced = points._replace(m=m)
-    law = np.clip(_law(form, unpriced), form.numbers.lower, form.numbers.upper)
+    unconstrained = points._replace(m=m)
+    law = np.clip(_law(form, unconstrained), form.numbers.lower, form.numbers.upper)
     step = np.where(movable & np.isfinite(law), law - u, 0.0)
     step *= (np.abs(step) < _CLOSE * sizes.controls).all(axis=1, keepdims=True)
     here, there = (bolza.along(t, x, v, p)[3][:, mixed] for v in (u, u + step))

@@ -1,4 +1,8 @@
-"""The Radau IIA rule on [0, 1]: the nodes include the right end, and the order is 2·degree - 1."""
+"""The Radau IIA rule on [0, 1] (Hairer and Wanner, Solving Ordinary Differential Equations II).
+
+With s nodes, which are the zeros of P_s(2τ - 1) - P_{s-1}(2τ - 1) for the Legendre polynomials P,
+the last node is 1 and the order is 2s - 1. `degree` is s.
+"""
 
 from __future__ import annotations
 
@@ -14,13 +18,13 @@ from ocp.numerics.curve import Curve
 
 @dataclass(frozen=True, eq=False)
 class Radau:
-    """`derivative` takes values at `support`, which is 0 and the nodes, to slopes at the nodes."""
+    """The nodes and weights, and the matrices that differentiate and integrate a polynomial."""
 
     nodes: Array  # (degree,)
     weights: Array
-    support: Array  # (degree + 1,)
-    derivative: Array  # (degree, degree + 1)
-    integral: Array  # (degree, degree): slopes at the nodes to increments from 0
+    support: Array  # (degree + 1,): 0 and the nodes
+    derivative: Array  # (degree, degree + 1): values at `support` to derivatives at the nodes
+    integral: Array  # (degree, degree): derivatives at the nodes to increments from 0
 
 
 @cache

@@ -1,8 +1,13 @@
-"""Multiple shooting: only the state at each break is unknown, and an integrator joins the breaks.
+"""Direct multiple shooting (Bock and Plitt 1984): the state is unknown only at the breaks.
+
+    x[k+1] - x[k] - ∫ f(t, x, u) dt = 0        over each interval k
 
 In an interval the control is a polynomial through its values at the Radau nodes, and the
 fifth-order formula of Dormand and Prince (1980) steps from node to node. The multiplier of a
 matching condition is the costate at that break.
+
+An element maps (x[k], the controls node by node, the free inputs, t, the width) to the increments
+of (the states, the cost, the integrals), followed by the path constraints node by node.
 """
 
 from __future__ import annotations
@@ -21,8 +26,10 @@ from ocp.optimality.hamiltonian import hamiltonian_of
 from ocp.rewriting.bolza import Bolza, StandardForm
 from ocp.rewriting.trajectory import Trajectory
 
-_STABLE = 3.0  # the largest step times rate that the formula damps, less a margin
-_IN_LOGARITHMS = 1.2  # a stage that overshoots is exponentiated, and the optimiser exploits that
+_STABLE = 3.0  # the formula is stable for step · |eigenvalue| up to this, with a margin
+# A lower limit for states in logarithms: the error of a Runge-Kutta stage is then exponentiated,
+# and the optimiser would exploit it.
+_IN_LOGARITHMS = 1.2
 _MOST_INTERVALS = 2500
 _INSIDE = 1 - 1e-9  # keeps the last stage short of a switch at the end of the interval
 
@@ -48,20 +55,24 @@ class Shooting(Scheme):
         )
         path = ca.Function("path", arguments, [b.path])
         u = ca.SX.sym("u", len(e.controls), self.degree)
-        gained, excesses, states = ca.SX.zeros(rates.size1_out(0)), [], []
+        increment, excesses, states = ca.SX.zeros(rates.size1_out(0)), [], []
         for node, (first, last) in enumerate(zip(rule.support[:-1], rule.nodes, strict=True)):
             h = width * (last - first)
-            slopes: list[ca.SX] = []
+            stage_rates: list[ca.SX] = []
             for stage in STAGES:
                 s = first + (last - first) * sum(stage)
-                y = gained + h * ca.mtimes(ca.hcat(slopes), ca.DM(stage)) if stage else gained
+                y = (
+                    increment + h * ca.mtimes(ca.hcat(stage_rates), ca.DM(stage))
+                    if stage
+                    else increment
+                )
                 control = ca.mtimes(u, lagrange(rule.nodes, np.array([s]))[0])
                 t = e.t + min(s, _INSIDE) * width
-                slopes.append(rates(t, e.x + y[:count], control, e.p))
-            gained = gained + h * ca.mtimes(ca.hcat(slopes), ca.DM(WEIGHTS))
-            states.append(e.x + gained[:count])
+                stage_rates.append(rates(t, e.x + y[:count], control, e.p))
+            increment = increment + h * ca.mtimes(ca.hcat(stage_rates), ca.DM(WEIGHTS))
+            states.append(e.x + increment[:count])
             excesses.append(path(e.t + min(last, _INSIDE) * width, states[-1], u[:, node], e.p))
-        return ca.vec(u), column([gained, *excesses]), column(states)
+        return ca.vec(u), column([increment, *excesses]), column(states)
 
     def step(self, width: ca.SX) -> tuple[ca.SX, ca.SX]:
         return self._shoot(width)[:2]
@@ -92,6 +103,7 @@ class Shooting(Scheme):
         return h.batch(h.h_x, ca.jacobian(h.equations.f, h.equations.x))
 
     def stable(self, form: StandardForm, mesh: Mesh, guess: Trajectory) -> Mesh:
+        """The mesh, split until the explicit formula is stable along `guess`."""
         size, m = len(form.equations.states), np.zeros(hamiltonian_of(self.bolza).m.numel())
         t, *path = guess.path(np.array([0.1, 0.5, 0.9]), form.numbers)
         jacobians = np.nan_to_num(self._adjoint(t, *path, np.zeros(size), m)[1], posinf=0, neginf=0)

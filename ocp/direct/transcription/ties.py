@@ -1,8 +1,15 @@
-"""The rows that tie each delayed value to its source.
+"""The delay constraints, or *ties*: each delayed value z(t) equals its source y(t - lag).
 
-In each interval the delayed value is the least-squares polynomial of the shifted source. Sampling
-the source at the shifted nodes would not do: a control could hide between the samples. The
-transpose of a projection is a projection, so the multipliers obey the advanced adjoint equations.
+The source is a state or a control, and z is an extra control. In each interval z is the L²
+projection of the shifted source onto the polynomials. With ℓⱼ the Lagrange basis at the Radau
+nodes, wⱼ the weights and h the width,
+
+    zⱼ = ∫ ℓⱼ(t) y(t - lag) dt / (h wⱼ)
+
+The rows are (intervals, nodes, delays). Where t - lag is before the start, y is the history.
+
+Sampling y at the shifted nodes would let a control vary unseen between the samples. And as the
+transpose of a projection is a projection, the multipliers obey the advanced adjoint equations.
 """
 
 from __future__ import annotations
@@ -28,16 +35,18 @@ from ocp.rewriting.bolza import Bolza, StandardForm
 from ocp.rewriting.delays.ties import curvatures, curved_delays, histories, tie_multipliers, ties_of
 from ocp.rewriting.trajectory import Trajectory
 
-# The ties hold for small shifts of the breaks only. So a shift by this share of the horizon is
-# charged half the objective, and `settling` does the rest.
+# The ties are linearised in the shifts Δt of the breaks, so they hold for small shifts only. Hence
+# the proximal term (J/2)(Δt / (PROXIMAL_SHIFT · T))², for an objective of size J and a horizon T.
+# Larger shifts are reached by solving again.
 PROXIMAL_SHIFT = 0.01
-_ROUNDING = 1e-9  # of an interval
+_ROUNDING = 1e-9  # overlaps shorter than this fraction of an interval are dropped
 
 
 class _Overlaps:
-    """The stretches in which t lies in one interval, the `target`, and t - lag in one `source`.
+    """The stretches of time with t in one interval, `target`, and t - lag in one, `source`.
 
-    `weights` (stretches, nodes, points) take values at the points `t` to the projection's.
+    `t` (stretches, points) are Gauss points. `weights` (stretches, nodes, points) map a function's
+    values there to its projection's values at the nodes of the target interval.
     """
 
     def __init__(self, mesh: Mesh, lag: float) -> None:
@@ -73,7 +82,7 @@ def add_ties(
     guess: Trajectory,
     sizes: Sizes,
 ) -> None:
-    """Add the rows, and the charge for moving a break."""
+    """Add the delay constraints, and the proximal term on the shifts of the breaks."""
     ties, rule, count = ties_of(form), radau(mesh.degree), len(form.equations.states)
     t = times_in(mesh.breaks, rule.nodes)
     guessed = np.zeros((*t.shape, len(ties.lags)))
@@ -90,7 +99,7 @@ def add_ties(
     constants, past = np.zeros(rows.shape), np.zeros((len(t), len(ties.lags)), dtype=bool)
     for lag in merged(ties.lags).tolist():
         overlaps = _Overlaps(mesh, lag)
-        slides = _slides(form, mesh, unknowns, overlaps.t, lag)
+        shifts = _time_shifts(form, mesh, unknowns, overlaps.t, lag)
         for j in np.flatnonzero(ties.lags == lag):
             past[:, j], source, own = overlaps.past, ties.sources[j], rows[overlaps.target, :, j]
             if source < count:
@@ -99,16 +108,16 @@ def add_ties(
             else:
                 i, intervals = source - count, overlaps.source
                 _add_control(program.linear, own, overlaps.projection, unknowns, intervals, i)
-                levels = _levels(form, mesh, intervals, i) * overlaps.weights.sum(axis=2)
-                np.add.at(constants[:, :, j], overlaps.target, levels)
+                on_bounds = _bound_values(form, mesh, intervals, i) * overlaps.weights.sum(axis=2)
+                np.add.at(constants[:, :, j], overlaps.target, on_bounds)
             if j in curved_delays(form.bolza) and len(overlaps.t):
                 _add_remainder(program, form, mesh, unknowns, overlaps, int(j), guess)
-            if slides:
+            if shifts:
                 curve = guess.states if source < count else guess.controls
-                rate = _rate(curve.only([source if source < count else source - count]))
+                rate = _derivative(curve.only([source if source < count else source - count]))
                 rates = rate((overlaps.t - lag).ravel()).reshape(overlaps.t.shape)
-                at_rest = _follow(program, slides, overlaps, own, rates)
-                np.subtract.at(constants[:, :, j], overlaps.target, at_rest)
+                at_nominal = _add_time_shifts(program, shifts, overlaps, own, rates)
+                np.subtract.at(constants[:, :, j], overlaps.target, at_nominal)
     constants += past[:, None] * ties.off
     _add_histories(program, form, mesh, unknowns, rows, past, constants)
     if len(moving := unknowns.knots[unknowns.knots >= 0]):
@@ -135,7 +144,7 @@ def _add_control(
             add(places[on, :, None], values[found[on], None], weights(support)[on])
 
 
-def _levels(form: StandardForm, mesh: Mesh, intervals: Integers, control: int) -> Array:
+def _bound_values(form: StandardForm, mesh: Mesh, intervals: Integers, control: int) -> Array:
     """(intervals, 1): the control where it is on a bound and has no unknowns; else 0."""
     shapes, numbers = mesh.shapes[intervals, control, None], form.numbers
     return np.select(
@@ -152,21 +161,25 @@ def _add_remainder(
     delay: int,
     guess: Trajectory,
 ) -> None:
-    """Charge for what the projection leaves out of a control, by the curvature of H in it.
+    """Add ½ ∫ H_zz (u(t - lag) - z(t))² dt: the cost of what the projection z drops from u.
 
-    Else a control that has a cost only when it takes effect could wiggle for free.
+    Otherwise a control whose cost depends only on its delayed value could oscillate at no cost.
     """
     ties, t = ties_of(form), overlaps.t
     control = ties.sources[delay] - len(form.equations.states)
     inputs, outputs = (a.reshape(t.shape) for a in program.block(square(form.bolza), t.size))
     source, target = (partial(_basis, s=s) for s in (overlaps.s, overlaps.s_target))
     _add_control(program.feed, inputs, source, unknowns, overlaps.source, control)
-    program.offset(inputs, _levels(form, mesh, overlaps.source, control))
+    program.offset(inputs, _bound_values(form, mesh, overlaps.source, control))
     delayed = ties.columns.start + delay
     _add_control(program.feed, inputs, lambda s: -target(s), unknowns, overlaps.target, delayed)
-    bends = curvatures(form, guess, t.ravel())[:, curved_delays(form.bolza).index(delay)]
-    bends = np.where(np.isfinite(bends), np.maximum(bends, 0), 0).reshape(t.shape)
-    program.gather(OBJECTIVE, outputs, overlaps.dt * bends / 2)
+    second_derivatives = curvatures(form, guess, t.ravel())[
+        :, curved_delays(form.bolza).index(delay)
+    ]
+    second_derivatives = np.where(
+        np.isfinite(second_derivatives), np.maximum(second_derivatives, 0), 0
+    ).reshape(t.shape)
+    program.gather(OBJECTIVE, outputs, overlaps.dt * second_derivatives / 2)
 
 
 def _add_histories(
@@ -203,31 +216,31 @@ def _element(bolza: Bolza) -> Element:
 
 
 def _hats(mesh: Mesh, knots: Integers, t: Array) -> list[tuple[int, Array]]:
-    """For each moving break, its unknown and the share of its shift that each time takes."""
+    """For each moving break, its unknown, and its hat function at the times `t`."""
     anchors = mesh.breaks[mesh.kinds != LOOSE]
     return [(knot, np.interp(t, anchors, knots == knot)) for knot in knots[knots >= 0]]
 
 
-class _Slide(NamedTuple):
-    """As `unknown` leaves `rest`, the time a lag ago moves along the mesh at `speeds`."""
+class _TimeShift(NamedTuple):
+    """How t - lag moves on the mesh: by `speeds` · (the value of `unknown` - `nominal`)."""
 
     unknown: int
-    rest: float
+    nominal: float
     speeds: Array  # (stretches, points)
 
 
-def _slides(
+def _time_shifts(
     form: StandardForm, mesh: Mesh, unknowns: Unknowns, t: Array, lag: float
-) -> list[_Slide]:
-    """Those of the moving breaks, and of the free times that bend the clock."""
+) -> list[_TimeShift]:
+    """The shifts due to the moving breaks, and to the free times that rescale the clock."""
     here, there = (_hats(mesh, unknowns.knots, times) for times in (t, t - lag))
-    found = [_Slide(knot, 0.0, a - b) for (knot, a), (_, b) in zip(here, there, strict=True)]
+    found = [_TimeShift(knot, 0.0, a - b) for (knot, a), (_, b) in zip(here, there, strict=True)]
     if form.bolza.ahead.is_zero() or not t.size:
         return found
     inputs = form.numbers.inputs
     now, then = (_speeds(form.bolza)(times.ravel(), inputs)[0] for times in (t, t - lag))
     speeds = (now - then).T.reshape(-1, *t.shape)
-    return found + list(map(_Slide, unknowns.w, inputs[form.equations.free_index], speeds))
+    return found + list(map(_TimeShift, unknowns.w, inputs[form.equations.free_index], speeds))
 
 
 @built_once
@@ -236,23 +249,26 @@ def _speeds(bolza: Bolza) -> Batch:
     return Batch("speeds", [e.t, e.p], [ca.gradient(bolza.ahead, e.w)])
 
 
-def _rate(curve: Curve) -> Curve:
+def _derivative(curve: Curve) -> Curve:
     powers = np.arange(1, max(curve.terms, 2))[:, None]
     higher = curve.coefficients[:, 1:] if curve.terms > 1 else 0 * curve.coefficients
     return Curve(curve.breaks, higher * powers / np.diff(curve.breaks)[:, None, None])
 
 
-def _follow(
-    program: Program, slides: list[_Slide], overlaps: _Overlaps, rows: Integers, rates: Array
+def _add_time_shifts(
+    program: Program, shifts: list[_TimeShift], overlaps: _Overlaps, rows: Integers, rates: Array
 ) -> Array:
-    """Add the slides to first order, by the source's `rates`. Returns their value at rest."""
-    at_rest = np.zeros(rows.shape)
-    for unknown, rest, speeds in slides:
+    """Add the first-order terms, (dy/dt) · shift, to the rows. `rates` is dy/dt.
+
+    Returns their value at the nominal unknowns, which the caller subtracts.
+    """
+    at_nominal = np.zeros(rows.shape)
+    for unknown, nominal, speeds in shifts:
         near = speeds.any(axis=1)
         weights = (overlaps.weights[near] @ (rates * speeds)[near, :, None])[..., 0]
         program.linear(rows[near], unknown, weights)
-        at_rest[near] += weights * rest
-    return at_rest
+        at_nominal[near] += weights * nominal
+    return at_nominal
 
 
 def junctions(form: StandardForm, mesh: Mesh) -> list[tuple[int, float]]:
@@ -267,7 +283,7 @@ def junctions(form: StandardForm, mesh: Mesh) -> list[tuple[int, float]]:
 
 
 def _link_knots(program: Program, form: StandardForm, mesh: Mesh, knots: Integers) -> None:
-    """A junction moves together with the break that meets it one lag later."""
+    """Constrain each junction of a delayed control to move with the break one lag later."""
     anchors, horizon = np.flatnonzero(mesh.kinds != LOOSE), np.ptp(mesh.breaks)
     leader = knots.copy()  # by anchor: one unknown of those that move with it, or -1
     for k, lag in junctions(form, mesh):

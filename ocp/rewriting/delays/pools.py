@@ -1,4 +1,9 @@
-"""Where a delayed state joins a logarithm, the logarithm and all its shares are delayed instead."""
+"""Delays of states that are solved for in logarithms.
+
+With z = r·exp(y), as in `rewriting.logarithms`, a delayed z(t - lag) becomes r(t - lag)·exp(y(t -
+lag)). So the logarithm y and all the shares r of the pool are delayed instead of z, and their
+histories are transformed likewise.
+"""
 
 from __future__ import annotations
 

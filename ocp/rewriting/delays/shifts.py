@@ -1,11 +1,11 @@
-"""A control that acts only after one lag is chosen for the time at which it acts.
+"""Remove the delay of a control that acts only after one lag, by shifting the control in time.
 
-That removes its delay, so its arcs and their junctions are found as in any other model. The new
-control is the old one moved round the horizon:
+Its arcs and their junctions are then found as in a model without delays. The new control is the old
+one, shifted cyclically over the horizon:
 
     w(t) = u(t - lag),   and before start + lag,   w(t) = u(t - lag + horizon)
 
-The second part, like the last lag of u, has a cost and no effect.
+The second part is the last lag of u, which has a cost but no effect within the horizon.
 """
 
 from __future__ import annotations
@@ -84,7 +84,7 @@ def _shiftable(form: StandardForm) -> list[tuple[int, int]]:
     e, numbers, found = form.equations, form.numbers, []
     soonest = numbers.input_lower[e.inputs.index(END)] if END in e.free else numbers.end
     for k, i in _separable(form.bolza) if e.delays else ():
-        # A cost that holds t is moved round the horizon once, and no more.
+        # A cost that depends on t can be wrapped round the horizon only once.
         longest = soonest - numbers.start if _is_timed(form.bolza, i) else np.inf
         if 0 < ties_of(form).lags[k] < longest and numbers.movable[i] and not numbers.held[i]:
             found.append((k, i))
@@ -99,7 +99,7 @@ def _is_timed(bolza: Bolza, control: int) -> bool:
 
 @built_once
 def _separable(bolza: Bolza) -> list[tuple[int, int]]:
-    """The delays, with their controls, that are a control's only way to meet anything else."""
+    """The (delay, control) pairs where the undelayed control appears only in a cost of its own."""
     e, found = bolza.equations, []
     sources = (source_positions(bolza) - len(e.states)).tolist()
     costs = column([bolza.running, bolza.integrands])

@@ -1,12 +1,14 @@
-"""A delayed value is a control that is tied to its source: d(t) = x(t - lag), or the history.
+"""A delayed value is an extra control d with a constraint, its *tie*: d(t) = x(t - lag).
 
-The multiplier of that tie is dH/dd. It reaches the source one lag earlier, as an *advanced term*
-(Göllmann, Kern and Maurer 2009):
+The *source* x is a state or a control, and before the start it is given by its history. The tie's
+multiplier is ∂H/∂d. It acts on the source one lag earlier, as an *advanced term* (Göllmann, Kern
+and Maurer 2009):
 
-    a(t) = dH/dd at t + lag, or 0 once t + lag is past the end
+    a(t) = ∂H/∂d at t + lag, or 0 once t + lag is past the end
 
-With a(t)·source added to H, and d left as it is, Pontryagin's conditions read as without delays.
-Both d and a follow from the other curves of a trajectory, and are computed here.
+With a(t)·source added to H, and d held fixed, Pontryagin's conditions read as without delays. Both
+d and a follow from the other curves of a trajectory, and are computed here as (times, delays). The
+controls are ordered as (controls proper, delayed values, slacks).
 """
 
 from __future__ import annotations
@@ -117,9 +119,10 @@ def curved_delays(bolza: Bolza) -> list[int]:
 
 
 def advanced_factors(bolza: Bolza) -> ca.SX:
-    """What each advanced term multiplies in H: the sources, then the squares of some controls.
+    """What each advanced term multiplies in H: the sources, then u²/2 for `curved_delays`.
 
-    The squares carry H's curvature in a delayed control, as its law would else be a linear one.
+    The squares give H its second derivative in a delayed control, which would otherwise seem to
+    enter linearly.
     """
     e = bolza.equations
     if not e.delays:
@@ -136,11 +139,11 @@ def _advanced(bolza: Bolza) -> Batch:
     lam = ca.SX.sym("lam", len(e.states))
     m = ca.SX.sym("m", bolza.q.numel() + len(bolza.path_constraints))
     h = bolza.running + ca.dot(lam, e.f) + ca.dot(m, column([bolza.integrands, bolza.path]))
-    slopes = ca.vertsplit(ca.gradient(h, e.delayed))
-    bends = [ca.gradient(slopes[k], e.delayed[k]) for k in curved]
-    for k, bend in zip(curved, bends, strict=True):
-        slopes[k] -= bend * e.delayed[k]
-    return Batch("advanced", [e.t, e.x, e.u, e.p, lam, m], [column([*slopes, *bends])])
+    h_d = ca.vertsplit(ca.gradient(h, e.delayed))
+    h_dd = [ca.gradient(h_d[k], e.delayed[k]) for k in curved]
+    for k, second in zip(curved, h_dd, strict=True):
+        h_d[k] -= second * e.delayed[k]
+    return Batch("advanced", [e.t, e.x, e.u, e.p, lam, m], [column([*h_d, *h_dd])])
 
 
 def points_at(form: StandardForm, trajectory: Trajectory, t: Array) -> Points:
@@ -155,9 +158,9 @@ def points_at(form: StandardForm, trajectory: Trajectory, t: Array) -> Points:
 def tie_multipliers(form: StandardForm, trajectory: Trajectory, t: Array) -> Array:
     """dH/dd, (times, delays)."""
     points, curved = points_at(form, trajectory, t), curved_delays(form.bolza)
-    slopes, bends = np.split(_advanced(form.bolza)(*points)[0], [len(form.equations.delays)], 1)
-    slopes[:, curved] += bends * points.u[:, ties_of(form).columns][:, curved]
-    return slopes
+    h_d, h_dd = np.split(_advanced(form.bolza)(*points)[0], [len(form.equations.delays)], 1)
+    h_d[:, curved] += h_dd * points.u[:, ties_of(form).columns][:, curved]
+    return h_d
 
 
 def curvatures(form: StandardForm, trajectory: Trajectory, t: Array) -> Array:
@@ -174,13 +177,13 @@ def curvatures(form: StandardForm, trajectory: Trajectory, t: Array) -> Array:
 
 
 def history_gradient(form: StandardForm, trajectory: Trajectory) -> Array:
-    """What the inputs do to the objective through the histories."""
+    """The part of the objective's gradient by the inputs that comes through the histories."""
     e, (s, weights) = form.equations, trajectory.quadrature()
-    t, price = times_in(trajectory.breaks, s).ravel(), ca.SX.sym("price", len(e.delays))
-    slope = ca.gradient(ca.dot(price, histories(form.bolza)), e.p)
+    t, multiplier = times_in(trajectory.breaks, s).ravel(), ca.SX.sym("price", len(e.delays))
+    gradient = ca.gradient(ca.dot(multiplier, histories(form.bolza)), e.p)
     before = t[:, None] - ties_of(form).lags < trajectory.breaks[0]
     given = (t, trajectory.inputs, before * tie_multipliers(form, trajectory, t))
-    return np.asarray(weights @ Batch("slope", [e.t, e.p, price], [slope])(*given)[0])
+    return np.asarray(weights @ Batch("slope", [e.t, e.p, multiplier], [gradient])(*given)[0])
 
 
 def advanced_terms(form: StandardForm, trajectory: Trajectory, t: Array) -> Array:
@@ -189,9 +192,9 @@ def advanced_terms(form: StandardForm, trajectory: Trajectory, t: Array) -> Arra
     lags = np.append(lags, lags[curved_delays(form.bolza)])
     terms = np.zeros((len(t), len(lags)))
     for lag in set(lags.tolist()):
-        if (felt := t + lag < trajectory.breaks[-1]).any():
-            later = _advanced(form.bolza)(*points_at(form, trajectory, t[felt] + lag))[0]
-            terms[np.ix_(felt, lags == lag)] = later[:, lags == lag]
+        if (in_horizon := t + lag < trajectory.breaks[-1]).any():
+            later = _advanced(form.bolza)(*points_at(form, trajectory, t[in_horizon] + lag))[0]
+            terms[np.ix_(in_horizon, lags == lag)] = later[:, lags == lag]
     return terms
 
 
@@ -247,7 +250,7 @@ def tied(form: StandardForm, trajectory: Trajectory, backward: bool = False) -> 
 
 
 class DelayedValues:
-    """As a rewrite: the form stays, and each way the delayed values are read off their sources."""
+    """A rewrite that keeps the form, and recomputes the delayed values in both directions."""
 
     @staticmethod
     def applies(form: StandardForm, options: Options) -> bool:

@@ -1,6 +1,6 @@
-"""`peak(h)` is a free level z with the path constraint h <= z.
+"""`peak(h)` becomes a free input z, the *level*, with the path constraint h <= z.
 
-That is right only where a lower peak is better; `solution.admissibility` checks it.
+This epigraph form is exact only where a lower peak is better; `solution.admissibility` checks it.
 """
 
 from __future__ import annotations

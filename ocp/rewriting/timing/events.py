@@ -1,6 +1,11 @@
 """The events that the optimiser moves: switches, impulses and a free end.
 
-Each is a root in t of a *gap*(t, p), such as t - begin. A periodic gap has many.
+Each is a root in t of a *gap* function g(t, p), such as t - begin. A periodic gap has many roots.
+By the implicit function theorem, a root moves with the inputs at the *speed*
+
+    dt/dp = -(∂g/∂p) / (∂g/∂t)
+
+With delays, an event causes further jumps one lag away. These *echoes* are events too.
 """
 
 from __future__ import annotations
@@ -19,8 +24,10 @@ from ocp.numerics.cache import built_once
 from ocp.numerics.crossings import Crossings
 from ocp.rewriting.bolza import Bolza
 
-_SAMPLES = 5001  # of each horizon's length, between which a root is looked for
-_A_ROOT = 1e-9  # of the span searched. A gap that changes sign further from 0 has only jumped
+_SAMPLES = 5001  # samples per horizon length; roots are sought between successive samples
+# A sign change is a root if |g / (∂g/∂t)| is below this fraction of the span searched. Otherwise
+# the gap is discontinuous there.
+_A_ROOT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +57,7 @@ class Gaps:
         self.inputs = [i for i in e.free_index if used(self.gaps, e.p[i]).any()]
 
     @cached_property
-    def _slopes(self) -> Batch:
+    def _derivatives(self) -> Batch:
         e = self.equations
         return Batch("gaps", [e.t, e.p], [self.gaps, self.by_t, ca.jacobian(self.gaps, e.p).T])
 
@@ -58,12 +65,12 @@ class Gaps:
         """Those from `first` to `last`, which is about so many `horizons`."""
         grid, found = np.linspace(first, last, horizons * _SAMPLES), []
         roots = self._crossings(inputs, grid)
-        value, by_t, by_p = self._slopes(roots, inputs)
+        value, by_t, by_p = self._derivatives(roots, inputs)
         by_p = by_p.reshape(*value.shape, len(inputs))
         with np.errstate(all="ignore"):
             offsets = np.abs(value / by_t)
         for gap, column_ in enumerate(offsets.T):
-            # Several gaps may have been followed to one root. The nearest try stands for it.
+            # Several candidates may have converged to one root. Keep the most accurate.
             near = np.flatnonzero(column_ <= _A_ROOT * (last - first))
             near = near[np.argsort(roots[near])]
             apart = np.flatnonzero(np.diff(roots[near]) > 2 * _A_ROOT * (last - first)) + 1

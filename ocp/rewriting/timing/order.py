@@ -1,4 +1,10 @@
-"""The order of all events at given inputs, and the phases between them."""
+"""The order of all events at given inputs, and the phases between them.
+
+A *knot* is a time at which one or more events happen, and a *phase* lies between successive knots.
+A knot is either fixed, or a root of a gap function (see `events`) that moves with the free inputs.
+`clock` changes the time variable so that all knots are fixed, which is valid while they keep this
+order.
+"""
 
 from __future__ import annotations
 
@@ -19,9 +25,10 @@ _MOST_HORIZONS = 5  # on each side, within which an event outside the horizon is
 
 @dataclass(frozen=True, eq=False)
 class Order:
-    """The *knots*: the start, the end, each event between them, and the nearest ones outside.
+    """The knots: the start, the end, each event between them, and the nearest ones outside.
 
-    Free events that always coincide share a knot. `has_coincident_events` is about the rest.
+    Free events that always coincide share a knot. `has_coincident_events` says that some others
+    coincide at these inputs, and would separate if the inputs changed.
     """
 
     inputs: Array
@@ -40,7 +47,7 @@ class Order:
 
     @cached_property
     def pairs(self) -> Array:
-        """(pairs, 2): the knots whose order can change. Outside, only that with the horizon can."""
+        """(pairs, 2): the knots that could swap. One outside pairs with the start or the end."""
         knots = np.arange(len(self.times))
         earlier = np.minimum(knots[:-1], self.last)
         later = np.maximum(knots[1:], self.first)
@@ -59,7 +66,7 @@ class Order:
 
     @property
     def name(self) -> tuple[int, ...]:
-        """What two orders share if they are the same."""
+        """A key that is equal for equal orders."""
         return (self.first, *self.gaps[self.first : self.last + 1].tolist())
 
 

@@ -1,4 +1,7 @@
-"""A switch that the optimum presses against another is put exactly on it."""
+"""Remove phases of negligible length, so that switches which meet at the optimum coincide exactly.
+
+`clock` keeps every phase at a tiny positive length, a *sliver*. Here its intervals are dropped.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +36,7 @@ def without_slivers(clock: Clock, trajectory: Trajectory, inputs: Array) -> Traj
         return Curve(breaks, curve.coefficients[kept])
 
     def gathered(multipliers: Multipliers) -> Multipliers:
-        """The measure of a sliver becomes an atom beside it."""
+        """The multiplier of a dropped interval becomes an atom at the neighbouring break."""
         atoms, masses = multipliers.atoms[kept], multipliers.masses
         for k in np.delete(np.arange(len(masses)), kept):
             earlier = int(np.searchsorted(kept, k)) - 1
