@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -57,6 +58,9 @@ class Transcribed:
         ((1, 50), 50)
     """
 
+    opti: ca.Opti
+    t: Any
+
     def __init__(
         self, form: StandardForm, method: Method, tol: float, guess: Solution | None
     ) -> None:
@@ -71,7 +75,7 @@ class Transcribed:
         self._transcription = Transcription(chain.form, run.scheme, mesh, first, sizes)
         settings = Settings(max(_MARGIN * tol, _LEAST_TOL), _ITERATIONS, MONOTONE)
         self._program = OptiProgram(self._transcription.program, settings)
-        self.opti: ca.Opti = self._program.opti
+        self.opti = self._program.opti
         self._nodes = run.scheme.at_nodes(self._program.inputs[0], self._transcription.fixed)
         self._free = self._program.unknowns(self._transcription.unknowns.w)
         self.t = times_in(mesh.breaks, run.scheme.rule.nodes).ravel()

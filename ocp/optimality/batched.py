@@ -111,7 +111,11 @@ def _schedules(form: StandardForm, policies: Policies) -> tuple[Array, Array]:
         begun = since // every * every
         since = np.where(numbers.held, (begun + np.minimum(begun + every, span)) / 2, since)
         step = (since / span * steps).astype(int).clip(0, steps - 1)
-        return np.take_along_axis(policies.controls, step, axis=1)
+        u = np.take_along_axis(policies.controls, step, axis=1)
+        if numbers.by_period:
+            periods = np.round(begun / every).astype(int).reshape(-1, u.shape[2])
+            u = np.clip(u, *numbers.bounds_in(periods).reshape(2, *u.shape))
+        return u
 
     middles = (stops[:, 1:] + stops[:, :-1]) / 2
     controls = chosen(middles)

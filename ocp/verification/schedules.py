@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ocp import progress
+from ocp.direct.run import Method
 from ocp.errors import SolveError
 from ocp.numerics.batch import Array
 from ocp.optimality.conditions import constraint_excesses
@@ -84,7 +85,7 @@ def _gains(solution: Solution, choices: Choices, schedule: Array, near: Array, t
         own = screen.fine.outcome(screen.fine.run(schedule[None]))[0, 0]
         violations, objectives = screen.judge(near, own)
         return np.where(violations == 0, own - objectives, 0.0)
-    method = "shooting" if solution.method == "shooting" else "collocation"
+    method = Method("shooting" if solution.method == "shooting" else "collocation")
     contest, gains = Contest(solver := Subproblems(choices, trajectory, method), tol), []
     own = form.bolza.sense * solution.objective / solver.size
     contest.best = Leader(schedule, Optimum(trajectory, own), trajectory)
