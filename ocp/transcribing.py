@@ -199,6 +199,11 @@ def transcribe(
     chosen = check_method(method, intervals, degree, None)
     refuse_features(problem, "transcribe", "levels", "limits on change", "rules", "no end")
     e = problem.equations
+    for i in problem.numbers.prescribed:
+        raise ModelError(
+            f"transcribe does not apply to a control that is a formula in time ({e.controls[i]}). "
+            "Move it to [definitions]."
+        )
     if e.delays and has_free_times(e):
         raise ModelError(
             "transcribe does not apply to a model with both delays and free times, which takes a "

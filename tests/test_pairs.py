@@ -21,7 +21,7 @@ class Model:
         self.control, self.seeded, self.groups = {"range": [0, 0.7]}, 0.02, False
         self.contact, self.onset, self.final = "beta*(1 - u)", "new{}", ""
         self.running = f"ill + {draw.uniform(0.2, 0.4):.2f}*u^2"
-        self.maximised, self.futures = False, None
+        self.maximised, self.futures, self.ruled = False, None, False
 
     def problem(self):
         a, ill = ("[a]", "sum(a, I[a])/2") if self.groups else ("", "I")
@@ -29,6 +29,9 @@ class Model:
         tables |= {"groups": {"a": 2}} if self.groups else {}
         if "impulses" in tables:
             tables["impulses"] = {"p": tables["impulses"] | {"jumps": {f"S{a}": f"-p*S{a}"}}}
+        if self.ruled:
+            rule = {"when": "ill > 0.04", "jumps": {f"S{a}": f"-0.2*S{a}"}}
+            tables["impulses"] = tables.get("impulses", {}) | {"react": rule}
         risk = "*(0.7 + 0.2*a)" if self.groups else ""
         return ocp.Problem(
             **tables,
@@ -76,6 +79,23 @@ def levels(model):
     del model.control["range"]
 
 
+def moving_range(model):
+    if "range" in model.control:
+        model.control["range"] = [0, "min(0.7, 0.5 + t/100)"]
+
+
+def no_end(model):
+    model.tables["time"] = {"end": "inf"}
+    model.running = f"exp(-t/5)*({model.running})"
+
+
+def rules(model):
+    model.ruled = True
+    if "range" in model.control:  # a rule takes the place of a free control
+        model.control["value"] = 0.45
+        del model.control["range"]
+
+
 FEATURES = {
     "groups": changed(groups=True),
     "series": series,
@@ -99,9 +119,25 @@ FEATURES = {
     "futures": changed(futures={"mild": {"gamma": 0.18}, "harsh": {"gamma": 0.15}}),
 }
 PAIRS = list(combinations(FEATURES, 2))
+# These change what the features above have set, and so come second in each pair.
+LAST = {"ranges that move": moving_range, "no end": no_end, "rules": rules}
+EXCLUSIVE = {("levels", "ranges that move"), ("a free end", "no end")}
+# Left out, as each is slow or misses the tolerance: see docs/limits.md.
+HARD = {("impulses", "rules")} | {
+    (other, "no end")
+    for other in FEATURES
+    if other in ("delays", "impulses", "free times", "corners", "peaks") or "a limit on" in other
+}
+for name, feature in LAST.items():
+    PAIRS += [(other, name) for other in FEATURES if (other, name) not in EXCLUSIVE | HARD]
+    FEATURES[name] = feature
 QUICK = [("delays", "corners"), ("groups", "peaks"), ("a free end", "held controls")]
 # The words by which a pair may be refused.
-REFUSED = {}
+REFUSED = {
+    ("levels", "rules"): "both rules and a free control",
+    ("series", "no end"): "never extrapolated",
+    ("futures", "rules"): "with rules",
+}
 
 
 @pytest.mark.parametrize(

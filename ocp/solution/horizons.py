@@ -30,6 +30,7 @@ from ocp.solution.today import from_today
 
 MOST_DOUBLINGS = 12  # from a few generations of infection to several lifetimes
 _TIME_SCALES = 20  # of the model at its start, in the first horizon
+_E_FOLDS = (12, 16, 20, 24)  # of a discount: horizons round that at which it passes 1e-6
 _NO_RATE = 1e-9  # of the fastest eigenvalue: a slower one is that of a conserved total
 # A simulation has settled if its states stay as they are for this many times as long. Less would
 # mistake a trough between two waves for the end.
@@ -46,7 +47,7 @@ def reaching(problem: Problem, end: float) -> Problem:
 
 
 def horizons(problem: Problem) -> Iterator[float]:
-    """The ends to try, each twice as far from the start as the one before."""
+    """The ends to try, each twice as far as the one before; or nearer, where a discount bites."""
     e, numbers = problem.equations, problem.numbers
     length = numbers.end - numbers.start
     if "end" not in problem.tables.guess:
@@ -60,7 +61,27 @@ def horizons(problem: Problem) -> Iterator[float]:
             length = float(f"{_TIME_SCALES / np.median(rates[rates > _NO_RATE * rates.max()]):.1g}")
     last = _last_event(problem) - numbers.start
     length = length if length > last else 2 * last
-    return (numbers.start + length * 2**k for k in range(MOST_DOUBLINGS + 1))
+    lengths = [length * 2**k for k in range(MOST_DOUBLINGS + 1)]
+    if rate := _discount_rate(problem, numbers.start + length):
+        # Far beyond these the controls have no weight, and a solver cannot settle them.
+        faded = [float(f"{folds / rate:.2g}") for folds in _E_FOLDS]
+        if faded[0] > last and (faded[0] >= length or "end" not in problem.tables.guess):
+            sooner = [one for one in lengths if one < faded[0] / 1.5]
+            lengths = sooner + faded + [one for one in lengths if one > 1.5 * faded[-1]]
+    return (numbers.start + one for one in lengths)
+
+
+def _discount_rate(problem: Problem, time: float) -> float:
+    """How fast the objective's slowest integrand fades until this time; 0 unless steadily."""
+    e, numbers = problem.equations, problem.numbers
+    costs = column(total.inner for total in problem.goals.integrals if total.in_objective)
+    if not used(costs, e.t).any():
+        return 0.0
+    times, controls = np.array([numbers.start, time]), within(numbers.lower, numbers.upper, 0.5)
+    fading = e.batch(-ca.densify(ca.jacobian(costs, e.t)) / costs)
+    rates = fading(times, numbers.initial, controls, numbers.inputs)[0]
+    steady = np.isfinite(rates).all() and np.allclose(rates[0], rates[1], rtol=0.1, atol=0)
+    return max(float(rates.min()), 0.0) if steady else 0.0
 
 
 def _last_event(problem: Problem) -> float:

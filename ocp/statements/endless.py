@@ -177,6 +177,6 @@ def _unsettled(found: list[Solution], tol: float, failure: SolveError | None) ->
     if len(found) > 1 and relative_change(*found[-2:]) <= tol:
         cause = "Each policy only puts a wave off until after its horizon. Give `end` a number."
     if failure is not None:
-        cause = f"With twice the last horizon: {failure}"
+        cause = f"With a longer horizon: {failure}"
     message = f"There is no end, and nothing settles: the optimum is {course}. {cause}"
     return SolveError(message, replace(found[-1], status="failed"))
