@@ -13,6 +13,7 @@ from itertools import islice
 import casadi as ca
 import numpy as np
 
+from ocp.direct.adapting.estimate import estimate
 from ocp.direct.outcomes import Refuted
 from ocp.direct.run import APPROXIMATE
 from ocp.direct.search import Found, Plan, Search, Start
@@ -49,7 +50,9 @@ def approximate(search: Search, below: float = np.inf) -> list[Found]:
     for one in islice(
         filter(partial(_is_feasible, search), sorted(near, key=at_most)), _MOST_CHECKS
     ):
-        one.solved.confirm()
+        solved, run = one.solved, one.solved.run  # a control may sit in a local minimum of H
+        solved.errors = estimate(run.form, solved.iterate, solved.sizes, run.tol, whole=True)
+        solved.confirm()
         with suppress(Refuted):
             found = search.checked(replace(one, error=one.solved.errors.error))
             if max(found.error, found.solved.errors.states.max()) < APPROXIMATE:

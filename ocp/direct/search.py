@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from ocp.direct.adapting.first import to_tolerance
 from ocp.direct.adapting.loop import Round, Task, adapt
-from ocp.direct.outcomes import Failure, NotMinimal, Refuted
+from ocp.direct.outcomes import Failure, Refuted
 from ocp.direct.run import Method, Run, Work
 from ocp.direct.typed_check import typed_error
 from ocp.model.events.switching import has_free_end, has_free_times
@@ -144,10 +144,6 @@ class Search:
             except Failure as failure:
                 log.info("  No optimum: %s", failure)
                 self.failures.append(Failed(start, failure))
-                if isinstance(
-                    failure, NotMinimal
-                ):  # their errors were those of a local minimum of H
-                    self.seen = [one for one in self.seen if one.start is not start]
                 found = None
 
     def _attempt(self, start: Start) -> Found:

@@ -33,6 +33,13 @@ RISKS = ("mean", "worst", "cvar")
 LEVEL = 0.9
 
 
+class _Usual(int):
+    """A count that the user did not set."""
+
+
+_USUAL_FRESH = _Usual(200)
+
+
 def robust(
     problem: Model,
     futures: Iterable[str] | Mapping[str, Mapping[str, Any]] | None = None,
@@ -44,7 +51,7 @@ def robust(
     seed: int = 0,
     vary: Any = None,
     spread: float | None = None,
-    fresh: int | None = None,
+    fresh: int | None = _USUAL_FRESH,
     method: str = "collocation",
     tol: float = 1e-6,
     workers: int | None = None,
@@ -87,6 +94,7 @@ def robust(
         >>> plan.verdict, plan.objective < plan.nominal_objective
         ('agree', True)
     """
+    fresh = None if fresh is _USUAL_FRESH else fresh  # a chance may need more
     problem = as_problem(problem, "robust")
     refuse_features(problem, "A plan for several futures", "rules")
     check_request(problem, method, tol, None, 1, seed)

@@ -134,7 +134,9 @@ def test_the_step_of_a_month_holds_to_its_end(tmp_path):
 def test_a_fit_does_not_run_past_the_series():
     problem = filling({"times": [0, 10], "values": [1, 2]})
     with pytest.raises(ocp.ModelError, match="needed from 0 to 12"):
-        ocp.fit(problem, {"t": [4, 8, 12], "x": [5, 11, 19]}, estimate="x", observe={"x": "x"})
+        ocp.fit(
+            problem, {"t": [4, 8, 12], "x": [5, 11, 19]}, estimate="x", observe={"x": "x"}, until=12
+        )
 
 
 def test_a_series_may_weigh_the_final_state():

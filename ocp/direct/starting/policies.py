@@ -19,6 +19,7 @@ from ocp.numerics.batch import Array, Batch, column
 from ocp.numerics.cache import built_once
 from ocp.optimality.batched import Outcomes, Policies, simulate_many
 from ocp.rewriting.bolza import StandardForm
+from ocp.rewriting.timing.events import gaps_of
 
 STEPS = 6  # equal parts of the horizon, at whose ends a window may open or close
 TOL = 1e-3  # of the simulations
@@ -139,14 +140,20 @@ def _no_effort(form: StandardForm) -> Array:
 
 
 def places(form: StandardForm) -> Array:
-    """(places, inputs): the free values that have a finite range, spread over it."""
+    """(places, inputs): the free values that have a finite range, spread over it.
+
+    The last two have them at the ends of their ranges; but for times, where phases would vanish.
+    """
     numbers = form.numbers
     width = numbers.input_upper - numbers.input_lower
     free = np.flatnonzero(np.isfinite(width) & (width > 0))
     count = min(_PLACES_FOR_EACH * len(free), _MOST_PLACES)
-    found = np.tile(numbers.inputs, (count, 1))
-    if count:
-        found[:, free] = numbers.input_lower[free] + lattice(count, len(free)) * width[free]
+    if not count:
+        return np.empty((0, len(width)))
+    shares = np.vstack([lattice(count, len(free)), np.zeros(len(free)), np.ones(len(free))])
+    found = np.tile(numbers.inputs, (len(shares), 1))
+    found[:, free] = numbers.input_lower[free] + shares * width[free]
+    found[-2:, gaps_of(form.bolza).inputs] = numbers.inputs[gaps_of(form.bolza).inputs]
     return found
 
 
