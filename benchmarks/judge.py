@@ -89,7 +89,7 @@ class Judge:
         rows = np.vstack([t, h, *(policy(t + share * h) for share in (1e-6, 0.5, 1 - 1e-6))])
         y, seen = (np.array(a) for a in self._run(len(t))(self._start, rows))
         objective, ends = self._at_end(y[:, -1], seen[-1].max())
-        return self.sense * float(objective), float(np.append(seen[:-1], ends).max())
+        return self.sense * float(objective), float(np.append(seen[:-1], ends.full()).max())
 
     def best(self, seed: int = 0) -> float | None:
         """The best objective of a feasible policy from any start; None if none is feasible."""

@@ -39,6 +39,7 @@ from ocp.verification.second_opinion import (
 )
 
 _METHODS = {"sweep": "A forward-backward sweep", "bvp": "The boundary-value solver"}
+_ANOTHER_VALLEY = 1e-2  # of the objective: a cold sweep that is so much worse says nothing
 _OF_THE_POLICY = ("dynamics", "growth", "objective", "open_loop", "constraints", "held")
 _STARTS = {"cold": "from a cold start", "direct": "started from the direct solution"}
 
@@ -365,5 +366,6 @@ def _compare(solution: Solution, tol: float) -> tuple[Solution | None, dict[str,
             return indirect, found, " ".join([*notes, f"{who} finds a better objective. {remedy}"])
         # The sweep may only have reached a worse local optimum, which is nothing against this one.
         notes.append(f"{who} finds another extremal, with objective {indirect.objective:.10g}.")
-        result = indirect, found
+        if began != "cold" or found["objective"].value < _ANOTHER_VALLEY:
+            result = indirect, found
     return result[0], result[1], " ".join(notes)

@@ -15,6 +15,7 @@ from ocp.solution.admissibility import jump_along
 
 # Of a corner's `excursions`. Tenfold steps keep each optimum within Newton's reach of the next.
 _SHARES = 0.3 * 0.1 ** np.arange(7)
+_NARROW = 1e-4  # with less rounding than this, the costates too are those of the sharp corner
 _WHILE_WIDE = 1e-3  # the loosest tolerance, for an optimum that is only the next guess
 _FINER = 0.03  # each solve's tolerance, over what the last one was out by
 _EFFORT, _SHARP_EFFORT = 0.25, 0.05
@@ -30,23 +31,24 @@ def with_rounded_corners(search: Search, failed: Start) -> Plan[Found | None]:
     if not scales.any() or jump_along(form, guess) or jump_along(form, stopped):
         return None  # a real jump is no corner, and an optimum across it would be refused
     guess = guess if isinstance(failure, NotConverged) else stopped
-    tol, found = max(failed.tol, _WHILE_WIDE), None
+    tol, found, answer = max(failed.tol, _WHILE_WIDE), None, None
     for share in _SHARES:
         name = f"the same, with corners rounded over {share:.0e} of their range"
         start = search.start(name, guess, tol, widths=tuple((share * scales).tolist()))
         if (found := (yield _after(found, replace(start, effort=_EFFORT)))) is None:
-            return None
-        if found.error <= failed.tol and tol == failed.tol:
             break
-        guess, tol = found.trajectory, max(failed.tol, min(tol, _FINER * found.error))
+        guess = found.trajectory
+        if found.error <= failed.tol and tol == failed.tol:
+            if tol > search.tol or (answer is not None and share < _NARROW):
+                return found
+            if answer is None:  # from so near, Newton's method may pass the corner itself
+                start = search.start("that, with the corners sharp", guess, tol)
+                if sharp := (yield _after(found, replace(start, effort=_SHARP_EFFORT))):
+                    return sharp
+            answer = found
+        tol = max(failed.tol, min(tol, _FINER * found.error))
         scales = np.where(scales > 0, scales, excursions(form, guess))
-    else:
-        return None
-    if tol > search.tol:
-        return found
-    # From so near, Newton's method may pass the corner itself, and the answer is then exact.
-    start = search.start("that, with the corners sharp", found.trajectory, tol)
-    return (yield _after(found, replace(start, effort=_SHARP_EFFORT))) or found
+    return answer
 
 
 def _after(last: Found | None, start: Start) -> Start:

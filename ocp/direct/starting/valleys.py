@@ -72,7 +72,12 @@ def other_valleys(search: Search, optima: list[Found]) -> Plan[list[Found]]:
             and first.error < _NEAR_MISS
             and len(known) == len(optima)
         )
-        if alike and not again and lead < rough.solved.errors.residual.sum() + _RIVAL_TOL:
+        errors = rough.solved.errors  # those by which a sketch can flatter its objective
+        if (
+            alike
+            and not again
+            and lead < errors.residual.sum() + errors.violation.max() + _RIVAL_TOL
+        ):
             continue
         known.append(rough)
         start = Start("that rough solve", rough.start.chain, rough.solved.trajectory, search.tol)

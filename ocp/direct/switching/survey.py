@@ -66,11 +66,11 @@ def resolving_states(
 
 
 def at_poor_steps(solved: Round) -> Array:
-    """Split the steps that are far from the minimum of H, and those beside them.
+    """Split the steps that are far from the minimum of H or pass a limit, and those beside them.
 
     A long step can hide a whole arc, or pin a switch far from its place.
     """
-    poor = np.pad(solved.errors.gap > _STEP_GAP, 1)
+    poor = np.pad(solved.errors.gap + solved.errors.residual > _STEP_GAP, 1)
     return np.where(poor[1:-1], _SHARPER, np.where(poor[2:] | poor[:-2], 2, 1))
 
 
