@@ -54,8 +54,8 @@ def approximate(search: Search, below: float = np.inf) -> list[Found]:
         solved.errors = estimate(run.form, solved.iterate, solved.sizes, run.tol, whole=True)
         solved.confirm()
         with suppress(Refuted):
-            found = search.checked(replace(one, error=one.solved.errors.error))
-            if max(found.error, found.solved.errors.states.max()) < APPROXIMATE:
+            found = search.checked(replace(one, error=solved.errors.overall))
+            if found.error < APPROXIMATE:
                 return [replace(found, approximate=True)]
     return []
 

@@ -68,6 +68,11 @@ class Estimate:
         """The relative error of the objective."""
         return float(self.residual.sum() + self.gap.sum() + self.rest)
 
+    @property
+    def overall(self) -> float:
+        """The least tolerance that the objective and the states meet; theirs is its root."""
+        return max(self.error, float(self.states.max()) ** 2)
+
 
 def estimate(
     form: StandardForm, iterate: Iterate, sizes: Sizes, tol: float, whole: bool = False

@@ -144,7 +144,7 @@ def assessed(run: Run, iterate: Iterate, rough: bool) -> Round:
     doubt = _BEHIND + errors.residual.sum() + min(errors.gap.sum(), _MOST_GAIN)
     if iterate.objective - doubt * run.sizes.objective > run.to_beat:
         run.work.fell_behind()
-    run.work.reached(max(errors.error, errors.violation.max()))
+    run.work.reached(max(errors.overall, errors.violation.max()))
     log.info(
         "  %5d intervals %4d iterations   objective %-16.10g error %.1e   %s",
         *(len(iterate.mesh.widths), iterate.iterations),

@@ -32,7 +32,6 @@ _ROUNDS_FOR_CONTROLS = 9
 _ROUNDS_FOR_KINKS = 2  # in these, a break on a kink may stand in for splitting its interval
 _NOISY = 0.02  # of their ranges, on average: controls that are so far out may have no effect
 _MUCH_FINER = 2.5  # with so many times the intervals, a smooth control's gap falls a hundredfold
-_UNRESOLVED = 0.05  # after such an error of the states, the next mesh will not be the last
 _FAR_OFF = 1e-2  # a first error above this may come from the wrong minimum of H
 
 
@@ -73,8 +72,7 @@ class Refinement(Rule):
             return steps
         far_off = count == 0 and solved.errors.error > _FAR_OFF
         failure = _not_minimal(solved, _FAR_OFF) if far_off else None
-        unresolved = solved.errors.states.max() > _UNRESOLVED
-        return Task(self, mesh, (failure and failure.better) or solved.trajectory, unresolved)
+        return Task(self, mesh, (failure and failure.better) or solved.trajectory)
 
     def in_steps(self, solved: Round) -> Task | None:
         """The task of `Steps`, if a much finer mesh has left the gap to H's minimum as it was."""
