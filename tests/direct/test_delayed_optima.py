@@ -81,6 +81,7 @@ def test_verify_rejects_a_change(name, changed):
     ],
     ids=["odd lags", "a limit", "a control that jumps a lag before the end", "a delayed cost"],
 )
+@pytest.mark.slow
 def test_other_problems_reach_the_values_of_another_method(changes, optimum):
     solution = ocp.solve(epidemic(**changes))
     assert solution.objective == pytest.approx(optimum, rel=1e-6)
@@ -136,6 +137,7 @@ def test_two_switches_follow_a_flat_valley_to_its_bottom():
     assert solution.objective == pytest.approx(6.56622092, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_delayed_control_holds_a_limit_as_a_prompt_one_would_a_lag_later():
     def capped(u):
         rates = {"S": f"-(1 - {u})*0.3*S*I", "I": f"(1 - {u})*0.3*S*I - gamma*I"}
@@ -210,6 +212,7 @@ def test_an_impulse_is_felt_a_lag_later():
     assert ocp.verify(solution).passed
 
 
+@pytest.mark.slow
 def test_a_delayed_infection_returns_from_its_trough():
     problem = ocp.Problem(
         time={"end": 400},
@@ -253,6 +256,7 @@ def reaching(rate, control, end):
 @pytest.mark.parametrize(
     ("rate", "end", "optimum"), [("u(t - 1)", 3, 5), ("u(t - 1) + u", 1.75, 2.75)]
 )
+@pytest.mark.slow
 def test_a_free_end_waits_for_the_last_effort(rate, end, optimum):
     """The least costs are T + 4/(T - 1) and T + 4/(4T - 3)."""
     problem = reaching(rate, [0, 3], [0.5, 9])

@@ -215,6 +215,7 @@ def test_the_log_has_a_row_for_each_start_and_each_round(caplog):
 
 
 @pytest.mark.parametrize("seed", [s for s in range(20) if s not in (9, 11, 12)])
+@pytest.mark.slow
 def test_a_random_epidemic_is_right_by_an_independent_judge(seed):
     model = epidemic(seed)
     solution = ocp.solve(ocp.Problem(**model.tables()))

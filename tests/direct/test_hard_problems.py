@@ -119,6 +119,7 @@ def test_a_linear_objective_with_an_unbounded_control(sign):
     assert ocp.solve(problem).objective == pytest.approx(4 * np.pi / 9 - 3**-0.5, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_linear_controls_that_share_a_supply_keep_to_it_across_their_jumps():
     problem = ocp.Problem(
         time={"end": 150},
@@ -148,6 +149,7 @@ def test_a_law_that_only_touches_its_bound_at_the_end_has_no_arc_there():
 
 @pytest.mark.parametrize("share", [0.5, 0.95, 1.05, 2])
 @pytest.mark.parametrize("name", ocp.models())
+@pytest.mark.slow
 def test_a_warm_start_reaches_the_cold_optimum(name, share):
     earlier = solved(paper(name))
     key = next(iter(earlier.parameters))

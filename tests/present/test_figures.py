@@ -118,6 +118,7 @@ def test_64_states_are_drawn_as_families():
 
 
 @pytest.mark.parametrize("name", [*ocp.models(), "tb_two_strain", "dengue_four_controls", 16])
+@pytest.mark.slow
 def test_nothing_overlaps_in_a_flow_diagram(name):
     problem = groups(name) if name == 16 else paper(name) if name in ocp.models() else case(name)
     figure = ocp.plot(problem)

@@ -23,6 +23,7 @@ def stored(name):
 
 
 @pytest.mark.parametrize("part", PARTS)
+@pytest.mark.slow
 def test_nothing_that_was_offered_is_gone(part):
     assert sorted(set(stored(f"{part}.txt").splitlines()) - set(PARTS[part]())) == []
 

@@ -32,6 +32,7 @@ def test_a_discounted_endemic_has_the_known_optimum_which_is_saved_whole(tmp_pat
     assert f"settled by t = {best.end:g}" in best.notes[-1]
 
 
+@pytest.mark.slow
 def test_the_final_size_under_a_budget_is_the_published_one():
     problem = ocp.load(ROOT / "tests" / "published" / "britton_leskela.toml").with_values(end="inf")
     check = ocp.verify(problem)
@@ -54,6 +55,7 @@ def test_a_cost_that_grows_for_ever_is_said_not_to_settle():
         ocp.simulate(regulator("1 + x^2 + u^2", "u - x"))
 
 
+@pytest.mark.slow
 def test_a_wave_that_comes_after_two_horizons_is_not_taken_for_none():
     late = sir(
         "1 - final(S) + integral(u)", math.inf, states={"S": 0.99, "I": 1e-30}, guess={"end": 20}

@@ -64,6 +64,7 @@ def test_what_is_printed_passes_the_audit(tables):
     assert ocp.audit(model(**tables, claims=found.claims)).passed
 
 
+@pytest.mark.slow
 def test_two_indices_and_a_sum_that_needs_a_third():
     problem = model(
         groups={"a": 3, "b": "a", "p": 2},

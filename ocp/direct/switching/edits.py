@@ -66,12 +66,12 @@ def without_empty_arcs(mesh: Mesh, least: float = EMPTY) -> Mesh:
 
 
 def with_missing_arcs(
-    form: StandardForm, mesh: Mesh, iterate: Iterate, least_gain: float, control: int, holds: Array
+    form: StandardForm, mesh: Mesh, iterate: Iterate, least_gain: float, control: int
 ) -> Mesh:
     """A new arc wherever the control's other bound would gain more than `least_gain`.
 
-    Within a bang that is a short one at the other bound. Where the gain runs across a junction,
-    neither bound is right, and the arc lies between them: on a constraint of `holds`, if it binds.
+    Within a bang that is a short one at the other bound. A whole bang beside a singular arc
+    joins that arc.
     """
     trajectory, old, numbers = iterate.trajectory, iterate.mesh, form.numbers
     t = times_in(old.breaks, DENSE).ravel()
@@ -90,7 +90,7 @@ def with_missing_arcs(
             # survey took it for a bang, and then that whole bang is wrong.
             whole = (around[0] > 0 or first == 0) and (around[-1] > 0 or last == len(t))
             if whole and (around[around > 0] == SINGULAR).all():
-                mesh = _with_inner_arc(mesh, control, np.array([start, end]), holds & False)
+                mesh = _with_singular_arc(mesh, control, np.array([start, end]))
         elif (around == around[0]).all():
             middle = gains[first:last] @ t[first:last] / gains[first:last].sum()
             edges = middle + _NEEDLE * (end - start) * np.array([-0.5, 0.5])
@@ -104,10 +104,6 @@ def with_missing_arcs(
             ]
             edges = np.sort([junction, (start + end) / 2])
             mesh = with_bangs(mesh, control, edges, [LOWER + UPPER - int(shape[first])])
-        else:
-            within = slice(first // len(DENSE), (last - 1) // len(DENSE) + 1)
-            binding = holds & iterate.binding[within].any(axis=0)
-            mesh = _with_inner_arc(mesh, control, np.array([start, end]), binding)
     return mesh
 
 
@@ -125,15 +121,14 @@ def _clusters(t: Array, marked: Array) -> list[tuple[int, int]]:
     return found
 
 
-def _with_inner_arc(mesh: Mesh, control: int, edges: Array, binding: Array) -> Mesh:
+def _with_singular_arc(mesh: Mesh, control: int, edges: Array) -> Mesh:
     """The mesh with the control off its bounds between two edges, which snap to anchors nearby."""
     anchors = mesh.breaks[mesh.kinds != LOOSE]
     nearest = anchors[np.abs(anchors[:, None] - edges).argmin(axis=0)]
     edges = np.where(np.abs(nearest - edges) < _CROWDED * np.ptp(edges), nearest, edges)
     mesh = with_junctions(mesh, edges)
     inside = (mesh.breaks[:-1] >= edges[0]) & (mesh.breaks[1:] <= edges[1])
-    shapes, tight = mesh.shapes.copy(), mesh.tight.copy()
-    shapes[inside, control] = mesh.degree if binding.any() else SINGULAR
-    tight[inside] |= binding
-    mesh = replace(mesh, shapes=shapes, tight=tight, tangent=mesh.tangent * ~inside[:, None])
+    shapes = mesh.shapes.copy()
+    shapes[inside, control] = SINGULAR
+    mesh = replace(mesh, shapes=shapes, tangent=mesh.tangent * ~inside[:, None])
     return without_idle_junctions(mesh).split(np.where(inside & (inside.sum() < 3), 3, 1))

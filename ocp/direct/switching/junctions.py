@@ -28,7 +28,6 @@ from ocp.direct.switching.structure import structured
 from ocp.direct.transcription.assembly import Iterate
 from ocp.direct.transcription.mesh import MOVE_LIMIT, MOVING, Mesh
 from ocp.numerics.batch import Array
-from ocp.optimality.order import HIGHEST
 from ocp.rewriting.trajectory import Trajectory
 
 log = logging.getLogger("ocp")
@@ -121,8 +120,7 @@ class Arcs(Refinement):
             least_gain = self.run.tol / 4 * solved.sizes.objective
             bounded = np.isfinite(form.numbers.upper - form.numbers.lower)
             for i in np.flatnonzero(contacts.switching & bounded).tolist():
-                holds = contacts.orders[:, i] <= HIGHEST
-                mesh = with_missing_arcs(form, mesh, iterate, least_gain, i, holds)
+                mesh = with_missing_arcs(form, mesh, iterate, least_gain, i)
             mesh = contacts.completed(mesh, iterate.trajectory)
         mesh = contacts.with_touches(mesh, iterate, solved.sizes)
         mesh = with_crossings(form, mesh, iterate.trajectory)

@@ -55,6 +55,7 @@ def test_the_indices_equal_central_differences_of_re_solves(problem):
 
 
 @pytest.mark.parametrize("names", HARDER)
+@pytest.mark.slow
 def test_so_do_those_of_a_name_in_a_corner_and_those_under_delays(names):
     problem = HARDER[names]
     solution = ocp.solve(problem, tol=1e-7)

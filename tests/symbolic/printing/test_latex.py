@@ -9,6 +9,7 @@ from ocp.symbolic.printing.lettering import letter, letters, prose
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 @pytest.mark.parametrize("name", [*PAPERS, "16 states", "awkward", "free", "shuttle_reentry"])
+@pytest.mark.slow
 def test_the_document_compiles_and_no_line_is_too_wide(name, tmp_path):
     (tmp_path / "system.tex").write_text(derived(name).latex, encoding="ascii")
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "system.tex"]
