@@ -20,6 +20,7 @@ from ocp.direct.search import Found, Plan, Search, Start
 from ocp.direct.starting import guess as guesses
 from ocp.direct.starting.policies import TOL, screened
 from ocp.direct.starting.valleys import as_steps, descended
+from ocp.direct.transcription.mesh import graded
 from ocp.errors import SolveError
 from ocp.optimality.batched import Policies, as_curve, simulate_many
 from ocp.optimality.conditions import at_end, broken_constraints, path_violation
@@ -74,10 +75,13 @@ def no_worse_than_seen(
     search: Search, optima: list[Found], guess: Trajectory | None, strict: bool
 ) -> Plan[list[Found]]:
     """The optima, and any better one that an incumbent leads to; or else a `SolveError`."""
-    for incumbent in (_best_policy, _best_iterate):
+    form, incumbents = search.form, [(_best_policy, guess), (_best_iterate, guess)]
+    if guess is None and form.guessed_curves.keys() & set(form.equations.controls):
+        incumbents.append((_best_policy, guesses.simulated(form, graded(_STEPS_OF_A_GUESS))))
+    for incumbent, given in incumbents:
         best = min(optima, key=lambda one: one.objective)
         margin = _SAFETY * max(search.tol, best.error) * best.size
-        if (rival := incumbent(search, best, guess)) is None or rival[0] >= best.objective - margin:
+        if (rival := incumbent(search, best, given)) is None or rival[0] >= best.objective - margin:
             continue
         objective, start = rival
         found = yield from descended(search, start)

@@ -89,6 +89,11 @@ class Method:
     degree: int | None = None  # of the polynomials; by default the scheme's own
     ipopt: tuple[tuple[str, Any], ...] | None = None  # if given, IPOPT works alone, with these
 
+    @property
+    def for_guesses(self) -> Method:
+        """Adaptive collocation, for a solve that only makes a guess."""
+        return Method(ipopt=self.ipopt)
+
     def scheme(self, bolza: Bolza) -> Scheme:
         """The transcription of a standard form."""
         return _scheme(bolza, self.name, self.degree)

@@ -69,9 +69,10 @@ def rough_optimum(
     form: StandardForm, pools: tuple[Pool, ...], method: Method, starts: int = 1, seed: int = 0
 ) -> Trajectory | None:
     """The best optimum to a few digits, as a guess for a mesh that the user has chosen."""
-    adaptive = Method(ipopt=method.ipopt)
     with suppress(SolveError):
-        found = solve_direct(form, pools, adaptive, _ROUGH_TOL, None, starts, seed, strict=False)
+        found = solve_direct(
+            form, pools, method.for_guesses, _ROUGH_TOL, None, starts, seed, strict=False
+        )
         return found[0].trajectory
     return None
 

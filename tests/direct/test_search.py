@@ -7,9 +7,10 @@ import pytest
 from support import ROOT, paper, sir
 
 import ocp
-from ocp.direct import solver
+from ocp.direct import incumbent, solver
 from ocp.direct.adapting import refinement, remeshing
-from ocp.direct.starting import valleys
+from ocp.direct.starting import starts, valleys
+from ocp.direct.starting.guess import simulated
 from ocp.optimality.batched import Policies, simulate_many
 from ocp.rewriting.standard import standard_form
 
@@ -59,6 +60,18 @@ def test_no_answer_is_worse_than_a_feasible_guess():
     guess = ocp.simulate(problem, {"u": "if(t < 160/6, 0.75, 0)"})
     assert guess.objective == pytest.approx(20.5, abs=0.1)
     assert ocp.solve(problem, guess=guess).objective < 13.3
+
+
+def test_nor_than_the_guess_in_the_model_file(monkeypatch):
+    monkeypatch.setattr(solver, "other_valleys", lambda *_: (yield from ()) or [])
+    monkeypatch.setattr(starts, "STARTS", (starts.Guess("no effort", no_effort),))
+    monkeypatch.setattr(incumbent, "TOL", -np.inf)  # no screened policy counts
+    assert ocp.solve(survivors()).objective == pytest.approx(WORSE, rel=1e-6)
+    assert ocp.solve(survivors(guess={"u": 0.62})).objective == pytest.approx(BEST, rel=1e-6)
+
+
+def no_effort(tried):
+    return simulated(tried.form, np.linspace(0, 1, 13), 0.05, hints=False)
 
 
 def test_the_best_constant_of_compare_is_in_the_better_valley():

@@ -118,7 +118,9 @@ def _unheld(tried: Tried) -> Plan[Trajectory | None]:
         loose = replace(form, numbers=replace(form.numbers, every=0 * form.numbers.every))
         with suppress(SolveError):
             chain = search.chain(form.numbers.inputs, loose)
-            found = yield from first_optimum(search, chain, _EASIER_TOL, method=Method())
+            found = yield from first_optimum(
+                search, chain, _EASIER_TOL, None, tried.method.for_guesses
+            )
             tried.chain = search.chain(found.inputs, form)
             return tried.chain.forward(found.trajectory)
     return None
@@ -133,15 +135,13 @@ def _by_collocation(tried: Tried, with_a_target: bool) -> Plan[Trajectory | None
     has_a_target = bolza.end_equalities.any() and not hamiltonian_of(bolza).linear.any()
     if tried.method.name != "collocation" and has_a_target == with_a_target:
         with suppress(SolveError):
-            tol = _EASIER_TOL / 10
-            found = yield from first_optimum(tried.search, tried.chain, tol, method=Method())
-            chain = tried.chain = tried.search.chain(found.inputs, tried.chain.original)
-            pieces = np.full(len(found.trajectory.breaks) - 1, _FINER)
-            return (
-                chain.forward(found.trajectory).split(pieces)
-                if chain.window
-                else found.solved.trajectory.split(np.full(len(found.solved.mesh.widths), _FINER))
-            )
+            search, tol, method = tried.search, _EASIER_TOL / 10, tried.method.for_guesses
+            found = yield from first_optimum(search, tried.chain, tol, None, method)
+            guess = found.solved.trajectory
+            if tried.chain.window is not None or found.start.chain is not tried.chain:
+                tried.chain = search.chain(found.inputs, tried.chain.original)
+                guess = tried.chain.forward(found.trajectory)
+            return guess.split(np.full(len(guess.breaks) - 1, _FINER))
     return None
 
 

@@ -13,7 +13,6 @@ from dataclasses import replace
 import numpy as np
 
 from ocp.direct.adapting.first import sketch
-from ocp.direct.run import Method
 from ocp.direct.search import Found, Plan, Search, Start
 from ocp.direct.starting import guess as guesses
 from ocp.direct.starting.corners import with_rounded_corners
@@ -97,7 +96,7 @@ def _sketched(
     widths: tuple[float, ...] = ()
     if first is not None and any(first.start.chain.options.widths):
         widths = tuple((_ROUNDED * excursions(search.form, first.trajectory)).tolist())
-    chain, method = search.chain(inputs, widths=widths), Method(ipopt=search.method.ipopt)
+    chain, method = search.chain(inputs, widths=widths), search.method.for_guesses
     guess = guesses.following(chain.form, controls, None if chain.window else inputs)
     start = Start("a simple policy in another valley", chain, guess, _SKETCH_TOL, method, sketch)
     start = replace(start, local=True, effort=_SKETCH_EFFORT if first else _FOR_A_FIRST_SKETCH)

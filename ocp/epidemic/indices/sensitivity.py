@@ -15,7 +15,7 @@ from ocp.model.problem import Problem
 from ocp.named import ByName, Named, normal_name
 from ocp.results.blocks import Block, Table
 from ocp.results.result import Result
-from ocp.solution.solution import Solution
+from ocp.solution.solution import DEFAULT_TOL, Solution
 from ocp.solution.storage import Model, opened
 
 
@@ -123,7 +123,7 @@ def _of_objective(subject: Problem | Solution) -> Sensitivity:
 
     problem = subject if isinstance(subject, Problem) else subject.problem
     refuse_features(problem, "The sensitivity of the objective", "levels", "rules")
-    solution = solve(subject) if isinstance(subject, Problem) else subject
+    solution = solve(subject, tol=float(DEFAULT_TOL)) if isinstance(subject, Problem) else subject
     if solution.status == "optimal" and solution.trajectory.costates is None:
         raise ModelError("The indices need costates, and a search gives none. Scan the parameter.")
     if solution.status != "optimal":
