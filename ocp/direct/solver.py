@@ -98,8 +98,9 @@ def _plan(
             raise  # no other start can help, and no error estimate holds
         error = failure
         found += [] if strict else approximate(search)
-    # From a guess only its own valley is searched, unless that came to nothing.
-    if (found and guess is None) or not (found or isinstance(error, Infeasible)):
+    if not found and not isinstance(error, Infeasible):
+        found = yield from other_valleys(search, [])
+    if found and guess is None:  # from a guess, only its own valley is searched
         found += yield from other_valleys(search, found)
     found += yield from _from_random_starts(search, starts, seed)
     if error is not None and not (found := found or ([] if strict else approximate(search))):

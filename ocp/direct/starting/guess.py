@@ -191,10 +191,12 @@ def scattered(
     return simulated(form, shares, levels, _extended(form, inputs), hints=False)
 
 
-def following(form: StandardForm, steps: Array, inputs: Array | None) -> Trajectory:
+def following(
+    form: StandardForm, steps: Array, inputs: Array | None, intervals: int = 0
+) -> Trajectory:
     """A simulation of controls on equal `steps`, on a mesh that shows its course.
 
-    The controls and the inputs are those of the standard form.
+    The controls and the inputs are those of the standard form. The mesh has `intervals` or more.
     """
     numbers = form.numbers
     low, high = (within(numbers.lower, numbers.upper, end) for end in (0.0, 1.0))
@@ -204,7 +206,9 @@ def following(form: StandardForm, steps: Array, inputs: Array | None) -> Traject
     bounded = np.isfinite(numbers.upper - numbers.lower)
     levels = np.where(bounded, np.clip(levels, _INSIDE, 1 - _INSIDE), levels)
     jumps = (np.flatnonzero(np.diff(levels, axis=0).any(axis=1)) + 1) / len(steps)
-    shares = between(np.append(jumps, clear_of(graded(_FOLLOWING), jumps)), 0.0, 1.0)
+    shares = between(
+        np.append(jumps, clear_of(graded(max(intervals, _FOLLOWING)), jumps)), 0.0, 1.0
+    )
 
     def in_force(share: Array) -> Array:
         return np.asarray(levels[(share * len(steps)).astype(int).clip(0, len(steps) - 1)])

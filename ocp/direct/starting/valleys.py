@@ -17,6 +17,7 @@ from ocp.direct.search import Found, Plan, Search, Start
 from ocp.direct.starting import guess as guesses
 from ocp.direct.starting.corners import with_rounded_corners
 from ocp.direct.starting.policies import STEPS, TOL, Screen, screened
+from ocp.direct.switching.survey import SURVEY_INTERVALS
 from ocp.direct.timing.orders import walked
 from ocp.model.numbers import within
 from ocp.numerics.batch import Array, merged
@@ -27,7 +28,8 @@ from ocp.rewriting.trajectory import Trajectory
 
 _FLOORS = 3  # of the screen's valleys get the hill test. So do the `CONSTANTS` at these places
 _CONSTANTS = (0, 2, 4, 6, 8)
-_SOLVED = 2  # the most members that get a solve. In trials a third never found anything new
+# The most members that get a solve; and how many, if all lead back to the optimum in hand.
+_SOLVED, _IF_ALIKE = 4, 2
 _APART = 0.2  # of the ranges, on average: a nearer member that is better is in the same valley
 _FINER = 2  # steps for each of the screen's, by which an optimum is represented
 _ON_THE_WAY = np.linspace(0, 1, 7)  # from a member to the optimum
@@ -56,8 +58,9 @@ def other_valleys(search: Search, optima: list[Found]) -> Plan[list[Found]]:
         if first is None
         else _beyond_hills(screen, members, first)
     )
-    for controls, inputs in zip(*members, strict=True):
-        if search.spent or (first is None and rivals):
+    for count, (controls, inputs) in enumerate(zip(*members, strict=True)):
+        one_valley = first is not None and count >= _IF_ALIKE and len(known) == len(optima)
+        if search.spent or one_valley or (first is None and rivals):
             break
         if (rough := (yield from _sketched(search, controls, inputs, first))) is None:
             continue
@@ -97,10 +100,13 @@ def _sketched(
     if first is not None and any(first.start.chain.options.widths):
         widths = tuple((_ROUNDED * excursions(search.form, first.trajectory)).tolist())
     chain, method = search.chain(inputs, widths=widths), search.method.for_guesses
-    guess = guesses.following(chain.form, controls, None if chain.window else inputs)
+    # A guess that suppresses every wave would get a mesh too coarse for the waves to come.
+    intervals = min(len(first.solved.mesh.widths), SURVEY_INTERVALS) if first else 0
+    guess = guesses.following(chain.form, controls, None if chain.window else inputs, intervals)
     start = Start("a simple policy in another valley", chain, guess, _SKETCH_TOL, method, sketch)
     start = replace(start, local=True, effort=_SKETCH_EFFORT if first else _FOR_A_FIRST_SKETCH)
-    return (yield start) or (None if widths else (yield from with_rounded_corners(search, start)))
+    found = (yield start) or (None if widths else (yield from with_rounded_corners(search, start)))
+    return found or (yield replace(start, local=False))  # the usual barrier may get through
 
 
 def descended(search: Search, start: Start) -> Plan[Found | None]:
@@ -140,7 +146,12 @@ def _beyond_hills(screen: Screen, members: Policies, optimum: Found) -> Policies
     worth = np.flatnonzero(np.maximum(hill, better) > _A_HILL)
     others = np.setdiff1d(np.arange(len(hill)), worth) if rugged else worth[:0]
     others = np.arange(len(hill)) if optimum.approximate and not len(worth) else others
-    return members.take(np.append(worth, others)[:_SOLVED])
+    chosen = np.append(worth, others)
+    if not len(chosen):
+        return members.take(chosen)
+    # The best members often lead into one valley, so the one furthest from the first comes second.
+    furthest = np.abs(members.controls - members.controls[chosen[0]]).sum(axis=(1, 2)).argmax()
+    return members.take(list(dict.fromkeys([chosen[0], furthest, *chosen[1:]]))[:_SOLVED])
 
 
 def _valley_floors(screen: Screen, merits: Array) -> Array:
