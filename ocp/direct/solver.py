@@ -25,7 +25,7 @@ from ocp.direct.search import Found, Plan, Search, Start
 from ocp.direct.starting import guess as guesses
 from ocp.direct.starting.starts import INTERVALS, first_optimum
 from ocp.direct.starting.valleys import descended, other_valleys
-from ocp.direct.timing.orders import from_places, nearest_to_feasible, walk
+from ocp.direct.timing.orders import from_places, in_a_feasible_order, nearest_to_feasible, walk
 from ocp.direct.timing.screening import promising
 from ocp.direct.transcription.mesh import graded
 from ocp.errors import Infeasible, SolveError
@@ -80,9 +80,10 @@ def rough_optimum(
 def near_guess(
     form: StandardForm, pools: tuple[Pool, ...], method: Method, tol: float, guess: Trajectory
 ) -> tuple[Extremal | None, int]:
-    """The optimum that the guess leads to, with nothing else tried; and the iterations spent."""
+    """The optimum that the guess leads to, with no other guess tried; and the iterations spent."""
     search = Search(form, pools, method, tol, Work(run.MAX_WORK))
     found = search.follow(descended(search, search.start("the given guess", guess, tol)))
+    found = found or search.follow(in_a_feasible_order(search, guess, tol))
     iterations = search.work.iterations
     return replace(found.extremal, iterations=iterations) if found else None, iterations
 

@@ -22,6 +22,7 @@ from ocp.errors import SolveError
 from ocp.numerics.batch import Array
 from ocp.rewriting.chain import Chain
 from ocp.rewriting.timing.window import Window
+from ocp.rewriting.trajectory import Trajectory
 
 ROUGH_TOL = 1e-4  # enough to rank optima, and to name their values
 _DOUBT = 4  # an optimum within so many rough tolerances of the best is solved in full too
@@ -173,6 +174,19 @@ def nearest_to_feasible(search: Search, places: list[Array], tol: float) -> Plan
             break
     inputs = min(nearest, key=lambda pair: pair[0])[1] if nearest else places[0]
     return (yield from insisted(search, search.chain(inputs), tol))
+
+
+def in_a_feasible_order(search: Search, guess: Trajectory, tol: float) -> Plan[Found | None]:
+    """The optimum from a guess whose own order of events cannot meet the constraints."""
+    window = search.chain(guess.inputs).window
+    if window is None or not window.has_neighbours or not search.form.bolza.stated_constraints:
+        return None
+    violation, inputs = yield from _towards_feasible(search, guess.inputs)
+    if violation >= NEGLIGIBLE:
+        return None
+    chain = search.chain(inputs)
+    first = yield Start("the nearest feasible order of events", chain, chain.forward(guess), tol)
+    return first and (yield from walked(search, first))
 
 
 def _towards_feasible(search: Search, inputs: Array) -> Plan[tuple[float, Array]]:
