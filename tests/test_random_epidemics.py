@@ -48,7 +48,7 @@ def test_the_judge_finds_each_kind_of_wrong_answer():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "bound"), [(10003, 227.2877), (10170, 82.8022)])
+@pytest.mark.parametrize(("seed", "bound"), [(10003, 227.2877), (10170, 82.8022), (10097, 2.0906)])
 def test_a_valley_far_from_the_best_simple_policies_is_found(seed, bound):
     assert ocp.solve(ocp.Problem(**question(seed))).objective < bound
 

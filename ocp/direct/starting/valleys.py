@@ -34,6 +34,8 @@ _APART = 0.2  # of the ranges, on average: a nearer member that is better is in 
 _FINER = 2  # steps for each of the screen's, by which an optimum is represented
 _ON_THE_WAY = np.linspace(0, 1, 7)  # from a member to the optimum
 _A_HILL = 2e-3  # of the screen's spread: less may be the error of the simulations
+_MOST = 0.5  # of the members
+_OFF_TARGET = 0.25  # of an equality: between policies that miss it by more, hills mean nothing
 _RUGGED = 0.03  # of the screen's spread
 _WITH_NO_OPTIMUM = 4  # members that are tried
 _ROUNDED = 0.1  # of a corner's range, in a sketch
@@ -58,12 +60,14 @@ def other_valleys(search: Search, optima: list[Found]) -> Plan[list[Found]]:
         if first is None
         else _beyond_hills(screen, members, first)
     )
-    for count, (controls, inputs) in enumerate(zip(*members, strict=True)):
-        one_valley = first is not None and count >= _IF_ALIKE and len(known) == len(optima)
+    sketches = 0
+    for controls, inputs in zip(*members, strict=True):
+        one_valley = first is not None and sketches >= _IF_ALIKE and len(known) == len(optima)
         if search.spent or one_valley or (first is None and rivals):
             break
         if (rough := (yield from _sketched(search, controls, inputs, first))) is None:
             continue
+        sketches += 1
         best = min((*optima, *rivals), key=lambda one: one.objective, default=rough)
         lead = (best.objective - rough.objective) / best.size
         alike = any(_alike(rough.trajectory, other.trajectory) for other in known)
@@ -143,14 +147,21 @@ def _beyond_hills(screen: Screen, members: Policies, optimum: Found) -> Policies
     better = (optimum.objective - line[0]) / screen.spread
     # If steps lose so much of the optimum's gain, there may be valleys that the screen cannot see.
     rugged = outcomes.objective[-1] - optimum.objective > _RUGGED * screen.spread
+    # Nor can it see them where its members break a limit on the controls, such as a supply.
+    mixed = np.flatnonzero(~form.bolza.on_states)
+    rugged |= (screen.outcomes.excess[:, mixed] > 0).any(axis=1).mean() > _MOST
     worth = np.flatnonzero(np.maximum(hill, better) > _A_HILL)
     others = np.setdiff1d(np.arange(len(hill)), worth) if rugged else worth[:0]
     others = np.arange(len(hill)) if optimum.approximate and not len(worth) else others
     chosen = np.append(worth, others)
+    equal = [c.equality for c in form.bolza.constraints]
+    near = ((outcomes.excess[: len(hill)] / screen.limits)[:, equal] < _OFF_TARGET).all(axis=1)
+    chosen = chosen[near[chosen]]
     if not len(chosen):
         return members.take(chosen)
     # The best members often lead into one valley, so the one furthest from the first comes second.
-    furthest = np.abs(members.controls - members.controls[chosen[0]]).sum(axis=(1, 2)).argmax()
+    distances = np.abs(members.controls - members.controls[chosen[0]]).sum(axis=(1, 2))
+    furthest = np.where(near, distances, -1.0).argmax()
     return members.take(list(dict.fromkeys([chosen[0], furthest, *chosen[1:]]))[:_SOLVED])
 
 
