@@ -20,7 +20,7 @@ from ocp.direct.starting.policies import STEPS, TOL, Screen, screened
 from ocp.direct.switching.survey import SURVEY_INTERVALS
 from ocp.direct.timing.orders import walked
 from ocp.model.numbers import within
-from ocp.numerics.batch import Array, merged
+from ocp.numerics.batch import Array, column, merged, used
 from ocp.optimality.batched import Policies, simulate_many
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.rounding import excursions
@@ -147,8 +147,9 @@ def _beyond_hills(screen: Screen, members: Policies, optimum: Found) -> Policies
     better = (optimum.objective - line[0]) / screen.spread
     # If steps lose so much of the optimum's gain, there may be valleys that the screen cannot see.
     rugged = outcomes.objective[-1] - optimum.objective > _RUGGED * screen.spread
-    # Nor can it see them where its members break a limit on the controls, such as a supply.
-    mixed = np.flatnonzero(~form.bolza.on_states)
+    # Nor can it see them where its members break a limit on controls and states, such as a supply.
+    paths = column([c.excess for c in form.bolza.path_constraints])
+    mixed = np.flatnonzero(~form.bolza.on_states & used(paths, form.equations.x))
     rugged |= (screen.outcomes.excess[:, mixed] > 0).any(axis=1).mean() > _MOST
     worth = np.flatnonzero(np.maximum(hill, better) > _A_HILL)
     others = np.setdiff1d(np.arange(len(hill)), worth) if rugged else worth[:0]
