@@ -11,6 +11,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ocp.direct.adapting.first import sketch
 from ocp.direct.search import Found, Plan, Search, Start
@@ -156,13 +157,14 @@ def _beyond_hills(screen: Screen, members: Policies, optimum: Found) -> Policies
     others = np.arange(len(hill)) if optimum.approximate and not len(worth) else others
     chosen = np.append(worth, others)
     equal = [c.equality for c in form.bolza.constraints]
-    near = ((outcomes.excess[: len(hill)] / screen.limits)[:, equal] < _OFF_TARGET).all(axis=1)
+    misses = (outcomes.excess[: len(hill)] / screen.limits)[:, equal]
+    near: NDArray[np.bool_] = misses.max(axis=1, initial=0.0) < _OFF_TARGET
     chosen = chosen[near[chosen]]
     if not len(chosen):
         return members.take(chosen)
     # The best members often lead into one valley, so the one furthest from the first comes second.
     distances = np.abs(members.controls - members.controls[chosen[0]]).sum(axis=(1, 2))
-    furthest = np.where(near, distances, -1.0).argmax()
+    furthest = int(np.where(near, distances, -1.0).argmax())
     return members.take(list(dict.fromkeys([chosen[0], furthest, *chosen[1:]]))[:_SOLVED])
 
 
