@@ -15,6 +15,7 @@ from ocp.epidemic.chain_rule import evaluated
 from ocp.epidemic.stability.autonomous import Autonomous
 from ocp.epidemic.stability.roots import polished
 from ocp.model.infection.disease_free import is_regular
+from ocp.model.infection.next_generation import next_generation
 from ocp.numerics.batch import Array
 from ocp.numerics.inner_slopes import from_inside
 
@@ -49,7 +50,9 @@ def centre(system: Autonomous) -> CentreManifold:
         )
     growth = slopes[np.ix_(infected, infected)]
     rates = np.sort(np.abs(np.linalg.eigvals(growth)))
-    if len(rates) > 1 and rates[1] <= 1e-8 * max(rates[-1], np.abs(np.diag(growth)).max()):
+    # Gains and losses may cancel in every entry of `growth`, so the losses alone give the scale.
+    losses = np.abs(np.diag(next_generation(system.problem).V)).max()
+    if len(rates) > 1 and rates[1] <= 1e-8 * max(rates[-1], losses):
         raise error(
             ("epidemic",),
             "two strains or groups reach R0 = 1 together, so the zero eigenvalue is not simple. "

@@ -71,7 +71,7 @@ def test_b_counts_the_movement_of_the_disease_free_state():
         (sir(), "beta", (0.3, 1), "does not reach 1"),
         (sir(), "beta", (1, 0), "not two rising numbers"),
         (textbook.closed_sirs(waning=0), "beta", None, "continuum"),
-        (textbook.two_strains(0.5, 0.5), "gamma", None, "not simple"),
+        *((textbook.two_strains(b, b), "gamma", None, "not simple") for b in (0.41, 0.5, 0.7)),
     ],
 )
 def test_what_has_no_bifurcation_is_refused_with_the_cause(problem, parameter, span, cause):
