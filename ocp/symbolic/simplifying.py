@@ -24,6 +24,7 @@ def size(expr: sympy.Basic) -> int:
     return sum(map(size, expr.args)) if expr.args else int(expr != -1)
 
 
+@lru_cache(maxsize=1024)
 def simplify(expr: sympy.Expr, budget: int = BUDGET) -> sympy.Expr:
     """The shortest of a few equal forms. Past the budget, common factors alone are taken out."""
     forms = [expr]

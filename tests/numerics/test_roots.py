@@ -1,9 +1,11 @@
 """Newton's method and bisection, against roots that are known."""
 
+import math
+
 import numpy as np
 import pytest
 
-from ocp.numerics.bisection import bisect
+from ocp.numerics.bisection import bisect, root_between
 from ocp.numerics.newton import Linearisation, newton
 
 
@@ -33,3 +35,19 @@ def test_bisection_keeps_each_end_on_its_side_of_a_jump():
     assert (sides * (jumps - inner) > 0).all()
     assert (sides * (jumps - outer) <= 0).all()
     assert np.abs(outer - inner).tolist() == [2.0**-30] * 2
+
+
+@pytest.mark.parametrize(
+    ("function", "low", "high", "root"),
+    [
+        (lambda x: 3 * x - 1, 0, 1, 1 / 3),
+        (lambda x: math.cos(x), 3, 0, math.pi / 2),
+        (lambda x: 1e-200 * (x**9 - 2), 0, 10, 2 ** (1 / 9)),
+        (lambda x: math.sqrt(x) - 1e-3, 0, 1, 1e-6),
+        (lambda x: max(x - 0.7, 100 * (x - 0.7)), 0, 1, 0.7),
+        (lambda x: 1e6 + 0.25 - x, 1e6, 1e6 + 1, 1e6 + 0.25),
+    ],
+)
+def test_a_bracketed_root_is_found_to_rounding(function, low, high, root):
+    found = root_between(function, (low, function(low)), (high, function(high)))
+    assert found == pytest.approx(root, rel=1e-13, abs=1e-13)

@@ -16,7 +16,7 @@ from ocp.model.infection.reproduction import reproduction_number
 from ocp.model.problem import Problem
 from ocp.named import normal_name
 from ocp.numerics.batch import Array
-from ocp.numerics.bisection import bisect
+from ocp.numerics.bisection import bisect, root_between
 
 _DOUBLINGS = 10  # or halvings of the interval between impulses: a factor of a thousand
 
@@ -76,8 +76,6 @@ def r0_by(
 
 def crossings(r0: Callable[[float], float], values: Array, found: Array) -> list[float]:
     """Where R0 passes through 1, given that it is `found` at the rising `values`."""
-    from scipy.optimize import brentq
-
     roots = values[np.abs(found - 1) < 1e-13].tolist()
     for (low, below), (high, above) in pairwise(zip(values, found - 1, strict=True)):
         if math.isnan(below) != math.isnan(above):
@@ -85,10 +83,7 @@ def crossings(r0: Callable[[float], float], values: Array, found: Array) -> list
             high = float(bisect(lambda v: not math.isnan(r0(float(v))), low, undefined, 20)[0])
             below, above = r0(low) - 1, r0(high) - 1
         if below * above < 0 and min(abs(below), abs(above)) >= 1e-13:
-            try:
-                root = brentq(lambda v: r0(v) - 1, low, high, xtol=1e-14 * abs(high - low))
-            except (ValueError, RuntimeError):
-                continue
+            root = root_between(lambda v: r0(v) - 1, (low, below), (high, above))
             if abs(r0(root) - 1) < 1e-7:  # not a jump
                 roots.append(root)
     return sorted(roots)

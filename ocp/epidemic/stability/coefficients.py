@@ -19,6 +19,7 @@ from ocp.model.infection.next_generation import next_generation
 from ocp.model.problem import Problem
 from ocp.named import Named, unused
 from ocp.results.blocks import Math
+from ocp.symbolic.calculus import partial
 from ocp.symbolic.conversion import symbol
 from ocp.symbolic.simplifying import simplify, size
 
@@ -67,14 +68,17 @@ def _formulas(
         return simplify(small(expr.xreplace(model.healthy).xreplace(rest)))
 
     # The rate of each state along w, to first order.
-    along = {x: sympy.Add(*(small(rate[x].diff(y)) * w[y] for y in w)) for x in {*w, *v}}
+    along = {x: sympy.Add(*(small(partial(rate[x], y)) * w[y] for y in w)) for x in {*w, *v}}
     a = sum(
-        v[x] * _gathered(sympy.Add(*(w[y] * at_rest(along[x].diff(y)) for y in w)), w) for x in v
+        v[x] * _gathered(sympy.Add(*(w[y] * at_rest(partial(along[x], y)) for y in w)), w)
+        for x in v
     )
     gains, losses = model.matrices(way)
     growth = gains - losses
     growth_of = {(x, y): growth[i, j] for i, x in enumerate(model.z) for j, y in enumerate(model.z)}
-    b = sum(v[x] * w[y] * g.diff(parameter) for (x, y), g in growth_of.items() if x in v and y in w)
+    b = sum(
+        v[x] * w[y] * partial(g, parameter) for (x, y), g in growth_of.items() if x in v and y in w
+    )
 
     # The free entries are those at which infection starts, so that no dropped row is needed.
     start = next(
@@ -98,7 +102,9 @@ def _formulas(
 def _gathered(quadratic: sympy.Expr, w: Values) -> sympy.Expr:
     """With each product of two entries of w once, and the common factors taken out."""
     pairs = combinations_with_replacement(w.values(), 2)
-    terms = (p * q * simplify(quadratic.diff(p, q) / (2 if p == q else 1)) for p, q in pairs)
+    terms = (
+        p * q * simplify(partial(partial(quadratic, p), q) / (2 if p == q else 1)) for p, q in pairs
+    )
     return simplify(sympy.factor_terms(sympy.Add(*terms)))
 
 
