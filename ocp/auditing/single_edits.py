@@ -6,7 +6,10 @@ Only values are compared, so the claim may be written in any form.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import reduce
 from itertools import islice
+from operator import add, mul, sub, truediv
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -18,29 +21,49 @@ from ocp.symbolic.conversion import symbol, to_casadi
 from ocp.symbolic.simplifying import size
 
 Writer = Callable[[sympy.Expr], str]
-Edit = tuple[sympy.Expr, Array, int]  # what stands in a place instead, its values, and its rank
+# What stands in a place instead, as an operation on what stood there and an operand; and its rank.
+Edit = tuple[Callable[[Any, Any], Any], sympy.Expr, int]
 
 _LONGEST = 400
 _MOST_PLACES = 150
 _MOST_NAMES = 80
 _GAP = symbol("(gap)")
+_ARITHMETIC: dict[type, np.ufunc] = {sympy.Add: np.add, sympy.Mul: np.multiply, sympy.Pow: np.power}
 
 
 class Probe:
     """The value of every name at a few points."""
 
     def __init__(self, values: Mapping[str, Array], tolerance: float = 1e-9) -> None:
-        self.values, self.tolerance = values, tolerance
+        self.tolerance = tolerance
+        self._known: dict[sympy.Expr, Array] = {symbol(name): v for name, v in values.items()}
         self.count = len(next(iter(values.values())))
 
     def __call__(self, expr: sympy.Expr, fillings: Array | None = None) -> Array:
         """(points,); or (fillings, points), with each row of `fillings` in the expression's gap."""
-        names = sorted(s.name for s in expr.free_symbols - {_GAP})
-        scope = {name: ca.SX.sym(name) for name in (_GAP.name, *names)}
-        gap = np.zeros((1, self.count)) if fillings is None else fillings
-        points = np.column_stack([gap.ravel(), *(np.tile(self.values[n], len(gap)) for n in names)])
+        if expr == _GAP:
+            assert fillings is not None
+            return fillings
+        if (known := self._known.get(expr)) is not None:
+            found = known
+        elif type(expr) in _ARITHMETIC:
+            found = reduce(_ARITHMETIC[type(expr)], [self(part, fillings) for part in expr.args])
+        else:
+            found = self._by_casadi(expr, fillings)
+        if found.ndim == 1:
+            self._known[expr] = found
+        return found
+
+    def _by_casadi(self, expr: sympy.Expr, fillings: Array | None) -> Array:
+        """Functions and conditions, with the meaning that they have in the model's graph."""
+        if expr.is_Number:
+            return np.full(self.count, float(expr))
+        names = list(expr.free_symbols)
+        scope = {name.name: ca.SX.sym(name.name) for name in names}
+        values = np.broadcast_arrays(np.zeros(self.count), *(self(n, fillings) for n in names))
+        points = np.stack(values, axis=-1).reshape(-1, len(values))[:, 1:]
         found = Batch("probe", [column(scope.values())], [to_casadi(expr, scope)])(points)[0]
-        return found.reshape(self.count if fillings is None else gap.shape)
+        return found.reshape(values[0].shape)
 
     def equal(self, values: Array, target: Array) -> Array:
         """Whether the values, or each row of them, are those of the target."""
@@ -61,15 +84,15 @@ def find_edit(
     """
     if size(claim) > _LONGEST or probe.equal(probe(claim), target):
         return None
-    known = {name: probe(name) for name in names[:_MOST_NAMES]}
     found = []
     for whole, part in islice(_places(claim), _MOST_PLACES):
-        edits = list(_edits(whole, part, probe(part), known, outermost=whole == claim))
-        gapped = substituted(claim, {whole: _with(whole, part, _GAP)})
-        mended = probe.equal(probe(gapped, np.array([values for _, values, _ in edits])), target)
-        for (new, _, rank), good in zip(edits, mended, strict=True):
+        edits = list(_edits(whole, part, names[:_MOST_NAMES], outermost=whole == claim))
+        gapped, old = substituted(claim, {whole: _with(whole, part, _GAP)}), probe(part)
+        fillings = np.array([operation(old, probe(operand)) for operation, operand, _ in edits])
+        mended = probe.equal(np.broadcast_to(probe(gapped, fillings), fillings.shape), target)
+        for (operation, operand, rank), good in zip(edits, mended, strict=True):
             if good:
-                vague = whole == part
+                new, vague = operation(part, operand), whole == part
                 found.append((rank, vague, size(whole), _sentence(claim, whole, part, new, write)))
     return min(found)[-1] if found else None
 
@@ -92,30 +115,28 @@ def _with(whole: sympy.Expr, part: sympy.Expr, new: sympy.Expr) -> sympy.Expr:
 
 
 def _edits(
-    whole: sympy.Expr,
-    part: sympy.Expr,
-    value: Array,
-    known: Mapping[sympy.Expr, Array],
-    outermost: bool,
+    whole: sympy.Expr, part: sympy.Expr, names: Sequence[sympy.Expr], outermost: bool
 ) -> Iterator[Edit]:
-    inside = whole != part
+    inside, (zero, one, two) = whole != part, map(sympy.Integer, range(3))
     if inside and whole.is_Add:
-        yield -part, -value, 0
-        yield sympy.S.Zero, 0 * value, 1
+        yield from ((mul, -one, 0), (_replaced, zero, 1))
     if inside and whole.is_Mul and part != -1:
-        yield sympy.S.One, 0 * value + 1, 3
+        yield _replaced, one, 3
     if part.is_Symbol:
-        yield from ((name, values, 2) for name, values in known.items() if name.is_Symbol)
+        yield from ((_replaced, name, 2) for name in names if name.is_Symbol)
     if inside and whole.is_Pow and part == whole.exp and part.is_Number:
-        yield from ((part + step, value + step, 3) for step in (-1, 1))
+        yield from ((sub, one, 3), (add, one, 3))
     if (inside and whole.is_Add) or (outermost and not inside):
-        yield from ((part * name, value * values, 4) for name, values in known.items())
-        yield from ((part / name, value / values, 5) for name, values in known.items())
-        yield from ((2 * part, 2 * value, 4), (part / 2, value / 2, 4))
+        yield from ((mul, name, 4) for name in names)
+        yield from ((truediv, name, 5) for name in names)
+        yield from ((mul, two, 4), (truediv, two, 4))
     if inside and (part.is_Add or (part.is_Symbol and whole.is_Mul)):
-        for sign in (1, -1):
-            yield from ((part + sign * n, value + sign * v, 6) for n, v in known.items())
-    yield part, value, 7  # so that there is always one
+        yield from ((operation, name, 6) for operation in (add, sub) for name in names)
+    yield _replaced, part, 7  # so that there is always one
+
+
+def _replaced(_old: Any, new: Any) -> Any:
+    return new
 
 
 def _sentence(

@@ -11,6 +11,7 @@ import numpy as np
 import sympy
 
 from ocp.auditing.single_edits import Probe, Writer
+from ocp.numerics.cache import remembered
 from ocp.symbolic.calculus import substituted
 from ocp.symbolic.conversion import symbol
 from ocp.symbolic.gathering import by_flows, gathered
@@ -61,17 +62,16 @@ class TermByTerm:
     def explain(self, claim: sympy.Expr, right: sympy.Expr, causes: Causes) -> str:
         """The terms that are missing, extra or altered; or else the simplified difference."""
         matches = [m for names in self.depths for m in self._matches(claim, right, names)]
-        difference = self._difference(claim, right)
         if matches:
             best = min(matches, key=lambda match: match.length)
             sentences = self._sentences(best, causes)
-            lopsided = not (best.missing and best.extra)
-            left_over = size(self._tidy(best.missing)) + size(self._tidy(best.extra))
             if 0 < len(sentences) <= _MOST_SENTENCES and (
-                lopsided or left_over <= 1.5 * size(difference)
+                not (best.missing and best.extra)
+                or size(self._tidy(best.missing)) + size(self._tidy(best.extra))
+                <= 1.5 * size(self._difference(claim, right))
             ):
                 return " ".join(sentences)
-        return f"The claim less the right formula is {self.write(difference)}."
+        return f"The claim less the right formula is {self.write(self._difference(claim, right))}."
 
     def _opener(self, names: Collection[sympy.Symbol]) -> Callable[[sympy.Expr], Terms]:
         def opened(expr: sympy.Expr) -> Terms:
@@ -147,6 +147,7 @@ class TermByTerm:
         pairs = [term.as_independent(*self.prices, as_Add=False)[::-1] for term in terms]
         return sympy.Add(*gathered(by_flows(pairs), simplify))
 
+    @remembered
     def _difference(self, claim: sympy.Expr, right: sympy.Expr) -> sympy.Expr:
         forms = [claim - right]
         for names in self.depths:
