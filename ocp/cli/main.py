@@ -106,7 +106,8 @@ def main(arguments: list[str] | None = None) -> NoReturn:
 
 def program() -> NoReturn:
     """`main` as a process of its own, which need not collect garbage as it starts or ends."""
-    gc.set_threshold(50_000)
+    # A report keeps nearly all that it makes, where an ensemble leaves garbage with each sample.
+    gc.set_threshold(1_000_000 if sys.argv[1:2] == ["report"] else 50_000)
     try:
         main()
     finally:

@@ -6,6 +6,7 @@ import json
 import platform
 from dataclasses import asdict
 from importlib.metadata import version
+from typing import TYPE_CHECKING
 
 import tomlkit
 
@@ -15,11 +16,13 @@ from ocp.model.catalogue import load
 from ocp.model.problem import Problem
 from ocp.present.report.analysis import Analysis, Settings, attempt
 from ocp.present.report.content import Section
-from ocp.present.report.decision import Decision
 from ocp.present.report.folder import Folder
 from ocp.results.blocks import Table
 from ocp.results.result import jsonable
 from ocp.version import __version__
+
+if TYPE_CHECKING:
+    from ocp.present.report.decision import Decision
 
 _MODEL = "repeat/model.toml"
 _FIT = "repeat/fit.json"

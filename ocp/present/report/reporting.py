@@ -5,22 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ocp import progress
 from ocp.economics.ranking import checked_wtp
 from ocp.ensembles.sampling import MAX_ROWS
 from ocp.errors import Error, ModelError, check_count, suggest
 from ocp.files import PathLike, write_text
-from ocp.fitting.result import Fit
 from ocp.named import Named
-from ocp.planning.chance import batch_size
-from ocp.planning.evidence import read_evidence
 from ocp.present.plotting import plot, save_figure
 from ocp.present.report import attachments, latex, web
 from ocp.present.report.analysis import Analysis, Settings, analyse
 from ocp.present.report.content import Item, Picture, Remark, Section, as_blocks
-from ocp.present.report.decision import decide
 from ocp.present.report.folder import Folder
 from ocp.present.report.sections.outline import sections_of
 from ocp.results.blocks import Block, Table, as_text
@@ -28,6 +24,9 @@ from ocp.results.result import Result
 from ocp.solution.solution import Solution, check_tolerance
 from ocp.solution.storage import Model, as_problem
 from ocp.verification.verdict import Verification
+
+if TYPE_CHECKING:
+    from ocp.fitting.result import Fit
 
 _FORMATS = ("png", "pdf", "svg")
 _SAMPLES = 200  # of a forecast: five draws then lie beyond each edge of its band
@@ -132,8 +131,13 @@ def report(
         check_count(prcc, "prcc", 2, MAX_ROWS)
     if fit is None and (samples, chance) != (None, None):
         raise ModelError("`samples` and `chance` are of draws from a fit. Give one with --fit.")
-    evidence = None if fit is None else read_evidence(problem, fit)
-    if evidence is not None:
+    evidence = None
+    if fit is not None:  # only a report from a fit waits for these to load
+        from ocp.planning.chance import batch_size
+        from ocp.planning.evidence import read_evidence
+        from ocp.present.report.decision import decide
+
+        evidence = read_evidence(problem, fit)
         problem, samples = evidence.problem, _SAMPLES if samples is None else samples
         check_count(samples, "samples", *_SAMPLE_RANGE)
         if chance is not None:
@@ -144,11 +148,13 @@ def report(
     analysis = analyse(problem, settings)
     decision = None if evidence is None else decide(analysis, evidence, settings)
 
+    progress.report("Finding the thresholds' formulas")
     images: dict[str, bytes] = {}
     sections = [
         replace(section, items=list(_drawn(section.items, folder, figure_format, images)))
         for section in sections_of(analysis, decision)
     ]
+    progress.report("Writing the page")
     attachments.write_data(analysis, decision, folder)
     title, source = problem.title or "Untitled model", problem.tables.source
     for name, text in latex.files(title, source, sections).items():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from ocp.auditing.audit import Audit
 from ocp.economics.comparison import Comparison
@@ -21,20 +21,27 @@ from ocp.present.report.content import (
     is_empty,
     untitled,
 )
-from ocp.present.report.decision import Decision
-from ocp.present.report.sections import decision, findings, model, thresholds
+from ocp.present.report.sections import findings, model, thresholds
 from ocp.present.report.symbols import with_symbols
 from ocp.results.blocks import Table
 from ocp.symbolic.result import Derivation
 from ocp.symbolic.statement import Equation
 from ocp.verification.verdict import Verification
 
+if TYPE_CHECKING:
+    from ocp.present.report.decision import Decision
+
 R = TypeVar("R")
 
 
 def sections_of(analysis: Analysis, decided: Decision | None = None) -> list[Section]:
     """All but the last section, which is about the files. A decision comes first."""
-    opening = decision.sections(decided) if decided else {"Findings": findings.findings(analysis)}
+    if decided is None:
+        opening = {"Findings": findings.findings(analysis)}
+    else:
+        from ocp.present.report.sections import decision  # which loads all of fitting
+
+        opening = decision.sections(decided)
     sample = analysis.sample
     parts: dict[str, Iterable[Item]] = {
         **opening,
