@@ -83,16 +83,21 @@ def plot(result: Any, axes: Any = None, **options: Any) -> Figure:
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
-    """Write a figure atomically, in the format that the path's suffix names."""
+    """Write a finished figure atomically, in the format that the path's suffix names.
+
+    Its layout is fixed from then on, so a second format costs only the drawing.
+    """
     import matplotlib
 
+    from ocp.present import png
+    from ocp.present.figures.layout import fix_layout
+    from ocp.present.figures.raster import DPI, on_sheet
+
     # Journals refuse Type 3 fonts, which are Matplotlib's default in a PDF.
-    with replacing(path) as scratch, matplotlib.rc_context({"pdf.fonttype": 42}):
-        kind, engine = Path(path).suffix[1:], figure.get_layout_engine()
-        try:
-            if engine is not None:  # `savefig` would also draw everything a second time for this
-                engine.execute(figure)
-                figure.set_layout_engine(None)
-            figure.savefig(scratch, format=kind, dpi=200)
-        finally:
-            figure.set_layout_engine(engine)
+    fonts = matplotlib.rc_context({"pdf.fonttype": 42})
+    with replacing(path) as scratch, fonts, on_sheet(figure) as canvas:
+        fix_layout(figure)
+        if (kind := Path(path).suffix[1:]) == "png":
+            Path(scratch).write_bytes(png.encode(canvas.pixels(), DPI))
+        else:
+            figure.savefig(scratch, format=kind, dpi=DPI)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import textwrap
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,9 @@ _MARKERS: dict[str, dict[str, Any]] = {
 }
 _MOST_LABELS = 20
 _TYPE = 8  # points
+# Where a label is tried, the best place first: points from its marker, and degrees.
+_GAPS = (5, 16, 30, 48, 70, 100)
+_ANGLES = (135, -45, 180, 0, 90, -90, 45, -135, 160, -20, 20, -160)
 
 
 def draw(ranking: Ranking[Any], axes: Any = None) -> Figure:
@@ -106,16 +110,18 @@ def _free_place(
     point: Array, half: Array, taken: Array, written: Array, room: Array
 ) -> tuple[Array, bool]:
     """The offset of a label's centre, and whether it needs a line to its point."""
-    places = []
-    for gap in (5, 16, 30, 48, 70, 100):
-        for angle in np.radians([135, -45, 180, 0, 90, -90, 45, -135, 160, -20, 20, -160]):
-            way = np.array([np.cos(angle), np.sin(angle)])
-            offset = way / np.abs(way).max() * half + way * gap
-            centre = point + offset
-            clashes = (np.abs(taken - centre) < half + 3).all(axis=1).sum()
-            clashes += 1000 * ((centre < half) | (centre > room - half)).any()
+    best = (math.inf, point, False)
+    for gap, angle in product(_GAPS, np.radians(_ANGLES)):
+        way = np.array([np.cos(angle), np.sin(angle)])
+        offset = way / np.abs(way).max() * half + way * gap
+        centre = point + offset
+        clashes = (np.abs(taken - centre) < half + 3).all(axis=1).sum()
+        clashes += 1000 * ((centre < half) | (centre > room - half)).any()
+        if clashes < best[0]:
             leader = np.linspace(point, centre, 30)[1:, None]
             clashes += (np.abs(written - leader) < 2.5).all(axis=2).sum()
-            places.append((clashes, offset, gap > 5))
-    _, offset, far = min(places, key=lambda place: place[0])
-    return offset, far
+        if clashes < best[0]:
+            best = clashes, offset, gap > _GAPS[0]
+        if clashes == 0:
+            break
+    return best[1:]
