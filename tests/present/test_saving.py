@@ -2,6 +2,7 @@
 
 import io
 
+import matplotlib
 import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -37,7 +38,8 @@ def with_colour_bar():
 
 def by_matplotlib(figure):
     figure.set_dpi(DPI)
-    (canvas := FigureCanvasAgg(figure)).draw()
+    with matplotlib.rc_context({"text.hinting": "no_hinting"}):
+        (canvas := FigureCanvasAgg(figure)).draw()
     return np.asarray(canvas.buffer_rgba())
 
 

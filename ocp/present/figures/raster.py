@@ -10,6 +10,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import matplotlib
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg, RendererAgg
 from matplotlib.figure import Figure
@@ -51,7 +52,9 @@ def on_sheet(figure: Figure) -> Iterator[Canvas]:
     own, dpi = figure.canvas, figure.dpi
     try:
         figure.set_dpi(DPI)
-        yield Canvas(figure)
+        # Fitting letters to the pixels is slow, and hardly shows where these are so small.
+        with matplotlib.rc_context({"text.hinting": "no_hinting"}):
+            yield Canvas(figure)
     finally:
         figure.set_canvas(own)
         figure.set_dpi(dpi)
