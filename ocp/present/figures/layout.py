@@ -10,6 +10,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -47,11 +48,14 @@ def _arrange(figure: Figure) -> None:
     point = figure.dpi / 72
     keys = [key.get_window_extent().height / point + 2 * _PAD for key in figure.legends]
     header = max(keys, default=0.0)
-    _place(figure, np.tile(_USUAL_MARGINS, (len(figure.axes), 1)), header)
+    margins = np.tile(_USUAL_MARGINS, (len(figure.axes), 1))
+    _place(figure, margins, header)
     rulers = [(Ruler(ax.xaxis), Ruler(ax.yaxis)) for ax in figure.axes]
-    for _ in range(2):  # a panel of another size may get other ticks
-        margins = [_margins(ax, *pair) for ax, pair in zip(figure.axes, rulers, strict=True)]
-        _place(figure, np.array(margins), header)
+    for _ in range(2):  # a panel of another size may get other ticks, and moves its notes
+        for k, (ax, (across, upright)) in enumerate(zip(figure.axes, rulers, strict=True)):
+            if across.settle() | upright.settle() or _parts(ax):
+                margins[k] = _margins(ax, across, upright)
+        _place(figure, margins, header)
 
 
 def _place(figure: Figure, margins: Array, header: float) -> None:
@@ -71,12 +75,14 @@ def _place(figure: Figure, margins: Array, header: float) -> None:
         ax.set_position(tuple(frame))
 
 
+def _parts(ax: Axes) -> list[Artist]:
+    """A panel's notes, key and colour bar."""
+    return [part for part in (*ax.texts, ax.get_legend(), *ax.child_axes) if part is not None]
+
+
 def _margins(ax: Axes, across: Ruler, upright: Ruler) -> Array:
-    """How far a panel's ticks, labels, title, notes, key and colour bar reach beyond its frame."""
-    across.settle()
-    upright.settle()
-    point, frame = ax.figure.dpi / 72, ax.bbox.extents
-    parts = [part for part in (*ax.texts, ax.get_legend(), *ax.child_axes) if part is not None]
+    """How far a panel's axes, title and other parts reach beyond its frame."""
+    point, frame, parts = ax.figure.dpi / 72, ax.bbox.extents, _parts(ax)
     boxes = [part.get_tightbbox() for part in parts if part.get_in_layout()]
     boxes += [across.get_window_extent(), upright.get_window_extent()]
     reach = np.array(Bbox.union([b for b in boxes if b and np.isfinite(b.extents).all()]).extents)
