@@ -1,10 +1,15 @@
-"""CVODES, started afresh in each interval of a mesh, so that jumps at the breaks cost nothing."""
+"""Integration that starts afresh in each interval of a mesh, so jumps at the breaks cost nothing.
+
+Three methods are tried in turn: that of Dormand and Prince, which is quickest to start, and then
+those of CVODES, Adams's and BDF. A run that gives one up does not go back to it.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -13,6 +18,7 @@ import numpy as np
 from ocp.numerics.batch import Array, call, column
 from ocp.numerics.cache import built_once
 from ocp.numerics.curve import inside
+from ocp.numerics.dormand_prince import Steps
 from ocp.numerics.silence import silenced
 
 SMALLEST = 1e-305  # just above where floating-point numbers start to lose digits
@@ -29,10 +35,12 @@ _METHODS: dict[str, dict[str, str | int]] = {
     },
     "BDF": {"max_num_steps": _MAX_STEPS},
 }
+_EXPLICIT = "Dormand-Prince"
+_MOST_EXPLICIT = 1000  # instructions of the rates; past this, Adams's fewer evaluations gain more
 
 
 class IntegrationFailed(Exception):
-    """CVODES gave up in the interval with this index."""
+    """Every method gave up in the interval with this index."""
 
     def __init__(self, interval: int) -> None:
         super().__init__(interval)
@@ -62,29 +70,32 @@ class Flow:
     def __init__(
         self, s: ca.SX, y: ca.SX, parameters: ca.SX, rate: ca.SX, outputs: Array, tol: float
     ) -> None:
-        scaled, size = (ca.SX.sym(name, y.numel()) for name in ("scaled", "size"))
-        rate = ca.substitute(rate, y, scaled * size) / size
-        self._ode = {"t": s, "x": scaled, "p": column([size, parameters]), "ode": rate}
-        self._options = {
-            "reltol": tol,
-            "abstol": tol,
-            "disable_internal_warnings": True,
-            "show_eval_warnings": False,
-        }
+        self._rate, self._tol = ca.Function("rate", [s, y, parameters], [rate]), tol
         self._outputs, self._shape = outputs.tolist(), (len(outputs), y.numel())
+        self._methods = [_EXPLICIT] * (self._rate.n_instructions() <= _MOST_EXPLICIT) + [*_METHODS]
+
+    @cached_property
+    def _steps(self) -> Steps:
+        return Steps(self._rate, self._outputs, self._tol)
 
     @built_once
     def _function(self, method: str) -> ca.Function:
-        options: dict[str, Any] = self._options | _METHODS[method]
+        """CVODES has one absolute tolerance, so it integrates y/size."""
+        s, scaled, parameters = self._rate.sx_in()
+        size = ca.SX.sym("size", scaled.numel())
+        rate = self._rate(s, scaled * size, parameters) / size
+        ode = {"t": s, "x": scaled, "p": column([size, parameters]), "ode": rate}
+        options: dict[str, Any] = {"reltol": self._tol, "abstol": self._tol, **_METHODS[method]}
+        options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
         if method == "Adams":
-            options["cache"] = {"jacF": _unused_jacobian(self._ode)}
-        integrator = ca.integrator("integrator", "cvodes", self._ode, 0.0, self._outputs, options)
+            options["cache"] = {"jacF": _unused_jacobian(ode)}
+        integrator = ca.integrator("integrator", "cvodes", ode, 0.0, self._outputs, options)
         return integrator.factory("flow", ["x0", "p"], ["xf"])
 
     def each(self, starts: Array, sizes: Array, parameters: Array | Rows) -> Array:
         """(intervals, outputs, size): every interval from its own row of the arguments."""
         rows = zip(starts, np.broadcast_to(sizes, starts.shape), parameters, strict=True)
-        methods = list(_METHODS)
+        methods = list(self._methods)
         with silenced():
             return np.array([self._across(k, *row, methods) for k, row in enumerate(rows)])
 
@@ -116,7 +127,7 @@ class Flow:
         used = np.empty((len(parameters), len(start)))
         # An empty group picks up rounding, which is not worth following until something fills it.
         live = {tuple(group): bool(start[list(group)].any()) for group in followed}
-        methods = list(_METHODS)
+        methods = list(self._methods)
         with silenced():
             for k, row in enumerate(parameters):
                 if reset is not None:
@@ -163,6 +174,10 @@ class Flow:
         self, interval: int, start: Array, size: Array, parameters: Array, methods: list[str]
     ) -> Array:
         """By the first of `methods` that gets through. One that does not is struck off."""
+        if methods[0] == _EXPLICIT:
+            if (found := self._steps(start, size, parameters)) is not None:
+                return found
+            del methods[0]
         given = start / size, np.concatenate([size, parameters])
         while True:
             with suppress(RuntimeError):

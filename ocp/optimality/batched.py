@@ -22,10 +22,10 @@ import numpy as np
 from ocp.model.events.impulses import SAME_TIME
 from ocp.model.events.pulses import with_pulses
 from ocp.model.events.switching import between, known_times
+from ocp.numerics import dormand_prince
 from ocp.numerics.batch import Array, Batch, column, evaluate_each
 from ocp.numerics.cache import built_once
 from ocp.numerics.curve import Curve, chebyshev
-from ocp.numerics.dormand_prince import ERROR_WEIGHTS, STAGES, WEIGHTS
 from ocp.numerics.ode import IntegrationFailed
 from ocp.optimality.integration import integrate
 from ocp.optimality.sizes import positive
@@ -40,7 +40,6 @@ _TRIAL_STEPS = 60  # after each so many, a row that would clearly need too many 
 _FOR_CVODES = 12  # rows, as it takes them one by one
 _FIRST_STEP, _SHORTEST_STEP = 1e-2, 1e-10  # of the horizon
 _WITH_DELAYS = 1 / 150  # of the horizon: the longest step, as the past is interpolated linearly
-_SAFETY, _SHRINKS, _GROWS = 0.9, 0.2, 5.0  # the usual factors on a step size
 _FLOOR = 1e-3  # of its initial value: below this, the error of a state counts absolutely
 _OF_AN_INTEGRAL = 0.1  # of its rate times the horizon: the least size of an integral
 _INSIDE = 1e-9  # of a step: its stages keep clear of a switch at either end
@@ -283,26 +282,15 @@ def _step(bolza: Bolza, followed: tuple[Siphon, ...]) -> tuple[ca.Function, _Col
             now[lagged] = first + share * h / proposed * (last - first)
         return t + min(max(share, _INSIDE), 1 - _INSIDE) * h, y[:count], now, p
 
-    def advanced(weights: tuple[float, ...]) -> ca.SX:
-        return h * ca.mtimes(ca.hcat(slopes), ca.DM(weights)) if weights else ca.SX(size, 1)
-
-    slopes: list[ca.SX] = []
-    for weights in STAGES:
-        slopes.append(rates(*point(sum(weights), y + advanced(weights))))
-    after = y + advanced(WEIGHTS)
-    slopes.append(rates(*point(1.0, after)))
-
+    after, errors, slopes = dormand_prince.step(lambda share, y: rates(*point(share, y)), y, h)
     scale = ca.fmax(ca.fabs(y), ca.fabs(after))
     rate = ca.fmax(ca.fabs(slopes[0]), ca.fabs(slopes[-1]))[count:]
     floor = column([floors, _OF_AN_INTEGRAL * span * rate])
     for siphon in followed:  # however deep its trough, a siphon keeps its relative accuracy
         floor[list(siphon)] = ca.sum1(scale[list(siphon)])
-    errors = advanced(ERROR_WEIGHTS) / (scale + floor + np.finfo(float).tiny) / tol
-    error = ca.norm_2(errors)  # NaN if any is, and then no comparison holds
-    good = error <= 1
-    factor = ca.if_else(error < np.inf, ca.fmax(_SAFETY * error**-0.2, _SHRINKS), _SHRINKS)
-    # A step that was cut short at a stop says nothing against the longer one.
-    next_h = ca.fmax(h * ca.fmin(factor, _GROWS), good * (h < proposed) * proposed)
+    # NaN if any part is, and then no comparison holds.
+    error = ca.norm_2(errors / (scale + floor + np.finfo(float).tiny) / tol)
+    good, next_h = error <= 1, dormand_prince.next_length(h, proposed, error)
     reached = ca.if_else(h < stop - t, t + h, stop)
     middle = (y + after) / 2 + h * (slopes[0] - slopes[-1]) / 8
     seen = ca.fmax(ca.fmax(path(*point(0.0, y)), path(*point(0.5, middle))), path(*point(1, after)))

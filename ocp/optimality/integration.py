@@ -1,4 +1,4 @@
-"""Simulate a model with CVODES, under controls that are piecewise polynomials.
+"""Simulate a model under controls that are piecewise polynomials.
 
 Each interval is integrated in its own time s in [0, 1], as dx/ds = width · f(t, x, u(s), p), so the
 integrator restarts wherever a control may jump. States come back as (intervals, points, states).
