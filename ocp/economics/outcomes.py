@@ -102,7 +102,10 @@ def cost(solution: Solution, reference: Problem | None = None) -> float:
     problem = solution.problem
     if "cost" in problem.tables.economics:
         return _written(solution, "cost")
-    rate = spending(problem, (reference or problem).numbers.off)
+    off, controls = (reference or problem).numbers.off, solution.trajectory.controls.coefficients
+    rate = spending(problem, off)
+    if np.array_equal(controls[:, 0], [off] * len(controls)) and not controls[:, 1:].any():
+        return 0.0
     return Along(solution.form, solution.trajectory).integral(rate, discount(problem))
 
 

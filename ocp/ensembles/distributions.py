@@ -52,12 +52,13 @@ class Distribution:
 
     def quantile(self, share: Array) -> Array:
         """The value below which this share of the distribution lies."""
-        from scipy import special, stats
+        if self.kind == "uniform":  # the usual law does without SciPy, which is slow to import
+            low, high = self.arguments
+            return np.asarray(low + share * (high - low))
+        from scipy import special
 
         law: Any = (self.kind, *self.arguments)
         match law:
-            case ("uniform", low, high):
-                values = low + share * (high - low)
             case ("normal", mean, sd):
                 values = mean + sd * special.ndtri(share)
             case ("lognormal", mean, sd):
@@ -67,6 +68,8 @@ class Distribution:
             case ("gamma", shape, scale):
                 values = scale * special.gammaincinv(shape, share)
             case _:
+                from scipy import stats
+
                 low, mode, high = self.arguments
                 values = stats.triang.ppf(share, (mode - low) / (high - low), low, high - low)
         return np.asarray(values)

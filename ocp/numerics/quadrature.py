@@ -22,16 +22,23 @@ def integral(function: Callable[[Array], Array], breaks: Array) -> float:
         values = function((starts[:, None] + widths[:, None] * nodes).ravel())
         return np.asarray(values.reshape(len(starts), -1) @ weights * widths)
 
-    starts, widths, total = breaks[:-1], np.diff(breaks), 0.0
+    def halved(starts: Array, widths: Array) -> tuple[Array, Array]:
+        return np.concatenate([starts, starts + widths / 2]), np.concatenate([widths, widths]) / 2
+
+    count, total = len(breaks) - 1, 0.0
+    first = breaks[:-1], breaks[1:] - breaks[:-1]
+    starts, widths = halved(*first)
     with np.errstate(all="ignore"):
-        wholes = pieces(starts, widths)
+        both = pieces(np.concatenate([first[0], starts]), np.concatenate([first[1], widths]))
+        wholes, halves = both[:count], both[count:]
         enough = _TOLERANCE * np.abs(wholes).sum()
         for _ in range(_HALVINGS):
-            starts, widths = np.concatenate([starts, starts + widths / 2]), np.tile(widths / 2, 2)
-            halves = pieces(starts, widths)
-            rough = np.tile(np.abs(halves.reshape(2, -1).sum(axis=0) - wholes) > enough, 2)
+            rough = np.abs(halves.reshape(2, -1).sum(axis=0) - wholes) > enough
+            rough = np.concatenate([rough, rough])
             total += halves[~rough].sum()
-            starts, widths, wholes = starts[rough], widths[rough], halves[rough]
+            wholes = halves[rough]
             if not 0 < len(wholes) < _MOST_PIECES:
                 break
+            starts, widths = halved(starts[rough], widths[rough])
+            halves = pieces(starts, widths)
         return float(total + wholes.sum())

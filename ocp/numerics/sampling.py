@@ -16,12 +16,24 @@ _EDGE = 1e-9  # an unbounded distribution has no quantile at 0 or 1
 
 def unit_sample(design: str, count: int, dimension: int, seed: int) -> Array:
     """(count, dimension), inside the unit cube. Stored journals rely on these very numbers."""
+    unit = (_latin_hypercube if design == "lhs" else _sobol_sequence)(count, dimension, seed)
+    return np.asarray(unit.clip(_EDGE, 1 - _EDGE))
+
+
+def _latin_hypercube(count: int, dimension: int, seed: int) -> Array:
+    """The same numbers as SciPy's, whose import takes as long as a hundred small solves."""
+    rng = np.random.default_rng(seed).spawn(1)[0]
+    offsets = rng.uniform(size=(count, dimension))
+    strata = np.array([rng.permutation(count) + 1 for _ in range(dimension)])
+    return np.asarray((strata.reshape(dimension, count).T - offsets) / count)
+
+
+def _sobol_sequence(count: int, dimension: int, seed: int) -> Array:
     from scipy.stats import qmc
 
-    engine = qmc.LatinHypercube if design == "lhs" else qmc.Sobol
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # on powers of 2, which the caller mentions
-        return np.asarray(engine(dimension, rng=seed).random(count).clip(_EDGE, 1 - _EDGE))
+        return np.asarray(qmc.Sobol(dimension, rng=seed).random(count))
 
 
 def log_uniform(

@@ -17,7 +17,7 @@ import numpy as np
 
 from ocp.model.numbers import within
 from ocp.numerics.batch import Array, cleaned, column
-from ocp.numerics.cache import built_once
+from ocp.numerics.cache import built_once, stored
 from ocp.numerics.curve import flat
 from ocp.numerics.dependence import Dependence
 from ocp.rewriting.bolza import StandardForm
@@ -33,6 +33,7 @@ _TRICKLE = 1e-5
 # real trajectory, where an exponential rate is huge and any inflow would seem negligible beside it.
 _FASTEST = 1e4
 _HISTORY_SAMPLES = 101
+_MOST_REMEMBERED = 100_000  # sets times states: more would take too much memory to try at once
 _ROUNDING = 1e-3  # a rough simulation may take an empty state this fraction of its peak below 0
 
 
@@ -67,25 +68,54 @@ def siphons(form: StandardForm) -> tuple[Siphon, ...]:
         return np.asarray(((inflow >= low) & (inflow <= high)).all(axis=1))
 
     # No smallest siphon overlaps one of a single state, and groups have many of those.
-    dependence, each = _dependence(form), np.arange(count)
-    colours = dependence.colours(each)
+    dependence, colours = stored(form.bolza, Dependence, (), lambda: _coloured(_dependence(form)))
     trials = rates(colours == np.arange(colours.max() + 2)[:, None])  # the last empties nothing
     largest_turnover = _FASTEST * x.max(axis=0) / (numbers.end - numbers.start)
     turnover = np.minimum(np.abs(cleaned(trials[-1])).max(axis=0), largest_turnover)
-    single = without_inflow(trials)[colours, each] & (turnover > 0)
+    single = without_inflow(trials)[colours, np.arange(count)] & (turnover > 0)
     found: list[Siphon] = [(i,) for i in np.flatnonzero(single).tolist()]
-    # Each of the others lies within one strongly connected component.
-    dependence = dependence.among((turnover > 0) & ~single)
-    parts = dependence.components()
-    colours, left = dependence.colours(parts), np.bincount(parts)[parts] > 1
-    for colour in set(colours[left].tolist()):
-        found += _smallest(
-            left & (colours == colour),
-            parts,
-            np.abs(numbers.initial),
-            lambda empty: without_inflow(rates(empty[None]))[0],
-        )
+    among, order = (turnover > 0) & ~single, np.argsort(-np.abs(numbers.initial), kind="stable")
+    search = stored(form.bolza, _Search, (among.tobytes(), order.tobytes()), _Search)
+    found += search.run(dependence.among(among), order, lambda empty: without_inflow(rates(empty)))
     return tuple(sorted(siphon for siphon in found if _keeps_its_sign(form, siphon)))
+
+
+class _Search:
+    """The search for siphons of several states, which remembers the sets that it last tried.
+
+    At other values of the parameters, it tries all those sets at once. If the answers are the same
+    it would take the same course, and so need not be run.
+    """
+
+    last: tuple[Array, Array, list[Siphon]] | None = None  # the sets, the answers and the result
+
+    def run(
+        self, dependence: Dependence, order: Array, without_inflow: Callable[[Array], Array]
+    ) -> list[Siphon]:
+        """`without_inflow` takes sets, and gives the states that have none if that set is empty."""
+        if (last := self.last) and np.array_equal(without_inflow(last[0]), last[1]):
+            return last[2]
+        tried: list[tuple[Array, Array]] = []
+
+        def trial(empty: Array) -> Array:
+            answer: Array = without_inflow(empty[None])[0]
+            if len(tried) * len(empty) <= _MOST_REMEMBERED:
+                tried.append((empty, answer))
+            return answer
+
+        # Each siphon lies within one strongly connected component.
+        parts, found = dependence.components(), []
+        colours, left = dependence.colours(parts), np.bincount(parts)[parts] > 1
+        for colour in set(colours[left].tolist()):
+            found += _smallest(left & (colours == colour), parts, order, trial)
+        if len(tried) * len(parts) <= _MOST_REMEMBERED:
+            sets, answers = np.reshape(tried, (-1, 2, len(parts))).astype(bool).transpose(1, 0, 2)
+            self.last = sets, answers, found
+        return found
+
+
+def _coloured(dependence: Dependence) -> tuple[Dependence, Array]:
+    return dependence, dependence.colours(np.arange(dependence.size))
 
 
 def _dependence(form: StandardForm) -> Dependence:
@@ -100,11 +130,12 @@ def _dependence(form: StandardForm) -> Dependence:
 
 
 def _smallest(
-    left: Array, parts: Array, sizes: Array, without_inflow: Callable[[Array], Array]
+    left: Array, parts: Array, order: Array, without_inflow: Callable[[Array], Array]
 ) -> list[Siphon]:
     """The minimal siphons among the states `left`.
 
     `parts` labels strongly connected components. They are independent, so all are searched at once.
+    `order` has the largest states first.
     """
 
     def in_part_with(states: Array) -> Array:
@@ -117,7 +148,7 @@ def _smallest(
         return members
 
     # The largest states are the least likely to be in a siphon, so try removing them first.
-    order, turns = np.lexsort((-sizes, parts)), np.empty(len(parts), dtype=int)
+    order, turns = order[np.argsort(parts[order], kind="stable")], np.empty(len(parts), dtype=int)
     turns[order] = np.arange(len(parts)) - np.searchsorted(parts[order], parts[order])
     found: list[Siphon] = []
     while (members := largest_within(left, needed := np.zeros(len(parts), dtype=bool))).any():

@@ -36,3 +36,16 @@ def test_the_work_on_independent_groups_grows_in_proportion(monkeypatch):
         return sum(points)
 
     assert points_evaluated(200) == points_evaluated(3)
+
+
+def test_the_siphons_follow_the_values_whatever_was_searched_before():
+    problem = ocp.Problem(
+        time={"end": 10},
+        parameters={"imported": 0, "relapse": 0},
+        states={"E": 0.1, "I": 0.1, "R": 1},
+        dynamics={"E": "imported + I - E + relapse*R", "I": "E - 2*I", "R": "I - R"},
+    )
+    expected = {(0, 0): ((0, 1),), (0.5, 0): (), (0, 0.5): ((0, 1, 2),), (1e-9, 0): ((0, 1),)}
+    for imported, relapse in [*expected, *reversed(expected)]:
+        variant = problem.with_values(imported=imported, relapse=relapse)
+        assert siphons(standard_form(variant)) == expected[imported, relapse]

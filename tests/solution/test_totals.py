@@ -1,12 +1,15 @@
 """A total respects the jumps, corners and pulses of its own formula, which no mesh knows."""
 
+from dataclasses import replace
 from functools import cache
 from math import exp, log, pi, sin, sqrt
 
+import numpy as np
 import pytest
 
 import ocp
 from ocp.economics import outcomes
+from ocp.numerics.curve import Curve
 
 
 @cache
@@ -64,3 +67,15 @@ def test_the_peak_of_a_formula_that_oscillates_between_the_samples_is_found(peri
     top = 100.25 * period
     found = run.evaluate(f"peak(sin(2*pi*t/{period})*exp(-((x - {top})/400)^2))")
     assert found == pytest.approx(1, abs=1e-9)
+
+
+@pytest.mark.parametrize("corner", [0.002, 0.37, 0.499, 0.997])
+def test_an_integral_finds_the_corner_where_a_control_is_cut_off_at_its_bound(corner):
+    problem = ocp.Problem(
+        time={"end": 1}, states={"x": 0}, controls={"u": [0, corner]}, dynamics={"x": "u"}
+    )
+    breaks = np.array([0.0, 1.0])
+    ramp = Curve(breaks, np.array([[[0.0], [1.0]]]))
+    run = ocp.simulate(problem)
+    run = replace(run, trajectory=replace(run.trajectory, states=ramp, controls=ramp))
+    assert run.evaluate("integral(u)") == pytest.approx(corner - corner**2 / 2, rel=1e-10)

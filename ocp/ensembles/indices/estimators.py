@@ -8,9 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp.numerics.batch import Array
+from ocp.numerics.curve import gauss
 from ocp.numerics.sampling import NORMAL_95
 
 RESAMPLES = 400
+# Gauss points, on pieces that halve towards the end of an integral at which the density peaks.
+_POINTS, _HALVED = 12, np.append(0.0, 0.5 ** np.arange(16, -1, -1))
 
 
 @dataclass(frozen=True)
@@ -41,11 +44,8 @@ def prcc(x: Array, y: Array) -> list[Correlation]:
     both. The interval is Fisher's, with the variance (1 + r²/2)/(samples - inputs - 2) that Bonett
     and Wright give for ranks. The p-value is that of Student's t (Marino and others, 2008).
     """
-    from scipy.special import betainc
-    from scipy.stats import rankdata
-
     count, inputs = x.shape
-    ranked = rankdata(np.column_stack([x, y]), axis=0)
+    ranked = np.column_stack([_ranks(column) for column in (*x.T, y)])
     ranked -= ranked.mean(axis=0)
     ranked /= np.maximum(np.linalg.norm(ranked, axis=0), 1e-300)
     # Without the ridge, the matrix is singular when one input alone orders the output.
@@ -54,8 +54,29 @@ def prcc(x: Array, y: Array) -> list[Correlation]:
     z = np.arctanh(r * (1 - 1e-15))
     reach = NORMAL_95 * np.sqrt((1 + r**2 / 2) / (count - inputs - 2))
     low, high = np.minimum(r, np.tanh(z - reach)), np.maximum(r, np.tanh(z + reach))
-    p = betainc((count - inputs - 1) / 2, 0.5, 1 - r**2)
+    p = _p_values(r, count - inputs - 1)
     return [Correlation(*row) for row in np.column_stack([r, low, high, p]).tolist()]
+
+
+def _ranks(values: Array) -> Array:
+    """From 1. Equal values share the mean of their ranks."""
+    ordered = np.sort(values)
+    return np.asarray(
+        (ordered.searchsorted(values) + ordered.searchsorted(values, "right") + 1) / 2
+    )
+
+
+def _p_values(r: Array, freedom: int) -> Array:
+    """The chance of a correlation beyond ±r. The angle arccos|r| has the density sin^(freedom - 1).
+
+    SciPy has this too, but importing it would take longer than all the other summaries.
+    """
+    s, weights = gauss(_POINTS)
+    shares = (1 - _HALVED[:-1, None] - np.diff(_HALVED)[:, None] * s).ravel()
+    weights = np.outer(np.diff(_HALVED), weights).ravel()
+    angles = np.arccos(np.append(0.0, np.abs(r)))
+    areas = angles * (np.sin(np.outer(angles, shares)) ** (freedom - 1) @ weights)
+    return np.asarray(np.minimum(areas[1:] / areas[0], 1.0))
 
 
 def critical_correlation(samples: int, inputs: int, p: float) -> float:

@@ -89,11 +89,11 @@ def _orthonormal(x: Array, quantiles: Array) -> Array:
     rows = [np.ones(len(z))]
     for _ in range(_DEGREE):
         new = z * rows[-1]
-        for row in rows[::-1]:
-            new -= np.mean(new[law] * row[law]) * row
-        size = np.sqrt(np.mean(new[law] ** 2))
+        for row in rows[:-3:-1]:
+            new -= (new[law] @ row[law] / len(quantiles)) * row
+        size = np.sqrt(new[law] @ new[law] / len(quantiles))
         rows.append(new / size if size > 1e-12 else 0 * new)
-    return np.array(rows)[:, len(quantiles) :]
+    return np.array([row[len(quantiles) :] for row in rows])
 
 
 def _prices(terms: list[Term]) -> Array:

@@ -19,6 +19,8 @@ _SAMPLES = 20_001
 
 def formula_switches(equations: Equations, inputs: Array, start: float, end: float) -> Array:
     """The times in (start, end) of impulses, and of switches and corners in time alone."""
+    if not (len(equations.corners) or equations.impulses or equations.jumps or equations.kinks):
+        return np.empty(0)
     known = np.append(equations.corners, impulse_times(equations, inputs))
     return distinct(np.append(known, _crossings(equations, inputs, start, end)), start, end)
 

@@ -18,6 +18,7 @@ from ocp.model.infection.compartments import held_controls, infection_of
 from ocp.model.infection.disease_free import DiseaseFree, disease_free, is_regular
 from ocp.model.problem import Problem
 from ocp.numerics.batch import Array, call
+from ocp.numerics.dependence import Dependence
 
 _ROUNDING = 1e-11
 _CANCELLED = 1e-14  # V is F less the Jacobian, so this share of an entry of F is only rounding
@@ -55,10 +56,8 @@ def within(block: Sequence[int], size: int) -> Array:
 
 def components_of(f: Array, v: Array) -> list[tuple[int, ...]]:
     """The sets of states that all lead to one another, and in which infection passes on."""
-    from scipy.sparse.csgraph import connected_components
-
-    count, labels = connected_components((f != 0) | (v != 0), connection="strong")
-    blocks = sorted(tuple(np.flatnonzero(labels == k).tolist()) for k in range(count))
+    labels = Dependence(len(f), *np.nonzero((f != 0) | (v != 0))).components()
+    blocks = sorted(tuple(np.flatnonzero(labels == k).tolist()) for k in range(labels.max() + 1))
     return [own for own in blocks if f[np.ix_(own, own)].any()]
 
 

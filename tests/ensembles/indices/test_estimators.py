@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from parallel.jobs import tracking
-from scipy.stats import norm, qmc
+from scipy.stats import norm, qmc, spearmanr
 
 import ocp
 from ocp.ensembles.indices.estimators import pick_and_freeze, prcc, sobol_indices
@@ -110,3 +110,13 @@ def test_an_input_that_alone_orders_the_output_has_prcc_one():
 def test_ties_share_their_mean_rank():
     (found,) = prcc(np.array([[3.0], [1], [3], [2], [5]]), np.array([1.0, 2, 3, 4, 5]))
     assert found.value == pytest.approx(np.corrcoef([3.5, 1, 3.5, 2, 5], [1, 2, 3, 4, 5])[0, 1])
+
+
+@pytest.mark.parametrize("count", [4, 12, 400, 100_000])
+@pytest.mark.parametrize("slope", [0.0, 0.05, 2.0])
+def test_with_one_input_the_prcc_and_its_p_value_are_spearmans_even_with_ties(count, slope):
+    x, noise = np.random.default_rng(count).normal(size=(2, count))
+    y = np.round(slope * x + noise, 1)
+    (found,), theirs = prcc(x[:, None], y), spearmanr(x, y)
+    assert found.value == pytest.approx(theirs.statistic, abs=1e-9)
+    assert found.p == pytest.approx(theirs.pvalue, rel=1e-6, abs=1e-300 if count > 4 else 1e-9)
