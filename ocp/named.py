@@ -40,6 +40,8 @@ class Named(Mapping[str, V]):
         self._items: dict[str, V] = dict(items)
 
     def __getitem__(self, name: str) -> V:
+        if type(name) is str and name in self._items:
+            return self._items[name]
         if name not in self:
             remedy = suggest(str(name), self._items)
             raise UnknownName(f"There is no '{str(name)[:60]}' here. {remedy}")

@@ -106,7 +106,9 @@ def cost(solution: Solution, reference: Problem | None = None) -> float:
     rate = spending(problem, off)
     if np.array_equal(controls[:, 0], [off] * len(controls)) and not controls[:, 1:].any():
         return 0.0
-    return Along(solution.form, solution.trajectory).integral(rate, discount(problem))
+    e = solution.form.equations
+    unwatched = stored(e, cost, (), e.watching_afresh)  # the rate is in the model's own terms
+    return Along(solution.form, solution.trajectory, unwatched).integral(rate, discount(problem))
 
 
 def burden(solution: Solution) -> float:

@@ -46,6 +46,8 @@ _KEYS = (
     "levels",
     "change",
 )
+# What goes when an entry gets another value or range.
+_REPLACED = {"value": None, "range": None, "levels": (), "assumed": False, "source": ""}
 _INFINITE = re.compile(r"([+−-]?)\s*+(?:inf|infinity|∞)", re.IGNORECASE)
 
 
@@ -131,6 +133,9 @@ def read_entry(
     """Read any way of writing an entry. What `raw` leaves unsaid is kept from `base`."""
     if isinstance(raw, Entry):
         return raw
+    if type(raw) is float and math.isfinite(raw):  # as for each value of each row of an ensemble
+        fields: dict[str, Any] = _REPLACED | {"value": raw}
+        return replace(base or Entry(), **fields)
     if not isinstance(raw, Mapping) or "steps" in raw:
         raw = _bracketed(raw)
         is_range = isinstance(raw, list | tuple) or (isinstance(raw, np.ndarray) and raw.ndim > 0)
@@ -151,7 +156,7 @@ def read_entry(
         raise FormulaError("an entry needs either a value or a range. Give one of the two.")
     changes: dict[str, Any] = {k: read_words(raw[k], k) for k in ("label", "unit") if k in raw}
     if given:
-        changes |= {"value": None, "range": None, "levels": (), "assumed": False, "source": ""}
+        changes |= _REPLACED
     if "source" in raw:
         changes["source"] = read_words(raw["source"], "source")
     if "value" in raw:

@@ -176,7 +176,7 @@ class Problem:
         for name, raw in self._expanded(given, (), listings, of_names=True).entries.items():
             table = names.get(name, "time")
             entries = tables.time.settable if table == "time" else getattr(tables, table)
-            old = entries.get(name, Entry())
+            old = entries.get(name) or Entry()
             new = self._read_entry(table, name, raw, old)
             if tables.time.today is not None or "today" in given.keys() - names:
                 new = with_its_past(name, new, tables, self.numbers)
@@ -200,8 +200,9 @@ class Problem:
         }
         origin = self.origin.after(places, scenario)
         tables = replace(tables, written=replace(tables.written, listings=listings), **updates)
-        whole = [key for key in given if key in tables.families or tables.families.free_in(key)]
-        doubt_reciprocity(tables, [split_name(key)[0] for key in whole], origin)
+        if (families := tables.families).groups:
+            whole = [key for key in given if key in families or families.free_in(key)]
+            doubt_reciprocity(tables, [split_name(key)[0] for key in whole], origin)
         return from_tables(tables, origin, self.goals if same_graph else None)
 
     def _history_to_keep(self, control: str, new: Entry) -> Entry | None:

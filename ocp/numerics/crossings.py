@@ -1,4 +1,4 @@
-"""The times at which expressions in t and some inputs change sign."""
+"""The times at which expressions in t change sign, or curves cross their bounds."""
 
 from __future__ import annotations
 
@@ -9,7 +9,11 @@ import numpy as np
 
 from ocp.numerics.batch import Array, Batch, merged, used
 from ocp.numerics.bisection import sign_changes
+from ocp.numerics.curve import Curve
 from ocp.numerics.graph import JUMPING, has_operation
+
+_SHARES = np.linspace(0, 1, 33)  # of each interval, between which a crossing is interpolated
+_ROUNDING = 1e-11  # of a curve's largest value: one that lies on its bound does not cross it
 
 
 class Crossings:
@@ -36,3 +40,13 @@ class Crossings:
                 points = merged(grid, straight, found)
                 found = sign_changes(lambda t: others(t, inputs)[0], points, check)
         return np.append(straight, found)
+
+
+def clipping_times(curve: Curve, lower: Array, upper: Array) -> Array:
+    """About where a component crosses a bound, so that clipping it leaves a corner."""
+    values, breaks = curve.local(_SHARES), curve.breaks
+    noise = _ROUNDING * np.abs(values).max(axis=(0, 1))
+    beyond = np.concatenate([lower - noise - values, values - (upper + noise)], axis=2)
+    k, j, i = np.nonzero((beyond[:, :-1] > 0) != (beyond[:, 1:] > 0))
+    s = _SHARES[j] + _SHARES[1] * beyond[k, j, i] / (beyond[k, j, i] - beyond[k, j + 1, i])
+    return np.asarray(breaks[k] + s * (breaks[k + 1] - breaks[k]))

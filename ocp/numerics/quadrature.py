@@ -9,7 +9,7 @@ import numpy as np
 from ocp.numerics.batch import Array
 from ocp.numerics.curve import gauss
 
-_POINTS = 10
+_POINTS = 7
 _TOLERANCE = 1e-11  # of each piece, as a share of the whole
 _HALVINGS, _MOST_PIECES = 30, 20_000  # so that a singularity or noise cannot go on for ever
 

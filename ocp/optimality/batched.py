@@ -4,7 +4,7 @@ Each policy is a row, with its own time and step size. One CasADi function takes
 Dormand and Prince in every row, so a batch costs little more than its longest member. Steps end at
 *stops*: where a control changes, a formula switches or an impulse happens.
 
-    a row:  | t | h | y | highest | next stop | longest h | u | delayed states at t and t + h | p |
+    a row:  | t | h | y | highest | longest h | next stop | u | delayed states at t and t + h | p |
 
 y has the states, the running cost and the integrals, and `highest` is the largest value so far of
 each path constraint. A step changes the first four.
@@ -134,8 +134,8 @@ class _Columns(NamedTuple):
     h: slice
     y: slice
     highest: slice
-    stop: slice
     longest: slice
+    stop: slice
     u: slice
     delayed: slice
     p: slice
@@ -155,33 +155,29 @@ def _march(
     shared = np.append(_FLOOR * positive(np.abs(initial[0]), 0.0), [tol, span.max()])
     results, stiff = np.full((len(rows), at.highest.stop), np.nan), np.zeros(len(rows), dtype=bool)
     past = _Past(form, stops[:, 0], inputs) if e.delays else None
-    # By row: its policy, and the number of its next stop.
-    which, ahead, most = (
-        np.arange(len(rows)),
-        np.zeros(len(rows), int),
-        _MOST_STEPS + stops.shape[1],
-    )
+    # A leg is a stop and the controls up to it. Those of all policies stand in one table.
+    legs = np.concatenate([stops[:, 1:, None], controls], axis=2).reshape(-1, 1 + len(e.controls))
+    # By row: its policy, its end, and the leg that it is on.
+    which, ends = np.arange(len(rows)), stops[:, -1]
+    leg, most = which * controls.shape[1] - 1, _MOST_STEPS + stops.shape[1]
     for count in range(most):
-        t, going = rows[:, 0], np.ones(len(rows), dtype=bool)
-        if len(arrived := np.flatnonzero(t >= rows[:, at.stop.start])):
-            going[arrived] = t[arrived] < stops[which[arrived], -1]
-            results[which[~going]] = rows[~going, : at.highest.stop]
-            on = arrived[going[arrived]]
-            if e.impulses:
-                now = t[on], rows[on, states], rows[on, at.p], [SAME_TIME * span.max()]
-                rows[on, states] += _jumps(bolza)(*now)[0]
-            rows[on, at.u] = controls[which[on], ahead[on]]
-            ahead[on] += 1
-            rows[on, at.stop.start] = stops[which[on], ahead[on]]
+        t = rows[:, 0]
+        arrived, going = t >= rows[:, at.stop.start], ~(t >= ends)
+        if e.impulses and len(on := np.flatnonzero(arrived & going)):
+            now = t[on], rows[on, states], rows[on, at.p], [SAME_TIME * span.max()]
+            rows[on, states] += _jumps(bolza)(*now)[0]
+        leg += arrived
         if count % _TRIAL_STEPS == _TRIAL_STEPS - 1:
             sound = rows[:, 1] > _SHORTEST_STEP * span[which]
             slow = (t - stops[which, 0]) / span[which] < count / most / 4
             stiff[which[going & sound & slow]] = True
             going &= sound & ~slow
         if not going.all():
-            rows, which, ahead = rows[going], which[going], ahead[going]
-        if not len(rows):
-            break
+            results[which[t >= ends]] = rows[t >= ends, : at.highest.stop]
+            rows, which, ends, leg = rows[going], which[going], ends[going], leg[going]
+            if not len(rows):
+                break
+        rows[:, at.stop.start : at.u.stop] = legs.take(leg, axis=0)
         if past:
             rows[:, at.delayed] = past.read(which, rows[:, 0], rows[:, 1], rows[:, states])
         rows[:, : at.highest.stop] = evaluate_each(step, rows, shared)
@@ -266,7 +262,7 @@ def _step(bolza: Bolza, followed: tuple[Siphon, ...]) -> tuple[ca.Function, _Col
     widths = [1, 1, size, paths, 1, 1, len(e.controls), 2 * len(lagged), e.p.numel()]
     at = _Columns(*(slice(*ends) for ends in pairwise(accumulate(widths, initial=0))))
     row, shared = ca.SX.sym("row", sum(widths)), ca.SX.sym("shared", count + 2)
-    t, proposed, y, highest, stop, longest, u, delayed, p = (row[part, 0] for part in at)
+    t, proposed, y, highest, longest, stop, u, delayed, p = (row[part, 0] for part in at)
     floors, tol, span = shared[:count], shared[count], shared[count + 1]
     given = [e.t, e.x, e.u, e.p]
     rates = ca.Function(

@@ -15,6 +15,7 @@ from ocp.model.events.switching import formula_switches
 from ocp.numerics.batch import Array, Batch, call, column, merged, used
 from ocp.numerics.bisection import sign_changes
 from ocp.numerics.cache import remembered, stored
+from ocp.numerics.crossings import clipping_times
 from ocp.numerics.curve import times_in
 from ocp.numerics.graph import JUMPING, has_operation
 from ocp.numerics.maximum import maximum
@@ -103,7 +104,13 @@ class Along:
 
     def integral(self, rate: ca.SX, discount: float) -> float:
         """Over the horizon, discounted from its start."""
-        values, breaks = self.values(rate), merged(self._breaks(rate), self._clipping_times())
+        values, breaks = self.values(rate), self._breaks(rate)
+        if _has_controls(rate, self.form.equations):
+            bounds = self.form.numbers.lower, self.form.numbers.upper
+            corners = clipping_times(self.trajectory.controls, *bounds)
+            breaks = merged(breaks, corners) if len(corners) else breaks
+        if not discount:
+            return integral(values, breaks)
         return integral(lambda t: values(t) * np.exp(-discount * (t - breaks[0])), breaks)
 
     def integrals(self, rate: ca.SX, begins: Array, ends: Array) -> Array:
@@ -132,20 +139,11 @@ class Along:
 
         return values
 
-    def _clipping_times(self) -> Array:
-        """About where a control's polynomial crosses a bound, which leaves a corner in it."""
-        controls, numbers = self.trajectory.controls, self.form.numbers
-        u = controls.local(_SHARES)
-        past = np.concatenate([numbers.lower - u, u - numbers.upper], axis=2)
-        past -= _ROUNDING * np.abs(u).max(initial=0.0)
-        k, j, i = np.nonzero((past[:, :-1] > 0) != (past[:, 1:] > 0))
-        s = _SHARES[j] + _SHARES[1] * past[k, j, i] / (past[k, j, i] - past[k, j + 1, i])
-        return np.asarray(controls.breaks[k] + s * (controls.breaks[k + 1] - controls.breaks[k]))
-
     def _breaks(self, expression: ca.SX) -> Array:
         e, own, inputs = self.form.equations, self.watched, self.trajectory.inputs
         breaks = with_pulses(own, inputs, self.trajectory.breaks)
-        breaks = merged(breaks, formula_switches(own, inputs, breaks[0], breaks[-1]))
+        if len(switches := formula_switches(own, inputs, breaks[0], breaks[-1])):
+            breaks = merged(breaks, switches)
         noted = [*e.jumps, *e.kinks, *own.jumps, *own.kinks]
         if not (noted and _has_corners(expression)):
             return breaks
@@ -167,6 +165,11 @@ class Along:
             # The second pass looks at the first one's roots too: a brief pulse sits round a corner.
             grid = merged(grid, sign_changes(function, grid))
             return merged(breaks, sign_changes(function, grid))
+
+
+@remembered
+def _has_controls(expression: ca.SX, equations: Equations) -> bool:
+    return bool(used(expression, equations.u).any())
 
 
 @remembered

@@ -36,6 +36,8 @@ Policy = Callable[[Array], Array]  # times -> (times, controls)
 
 _NODES = chebyshev(8)
 _CHECKS = np.array([0.12, 0.5, 0.88])
+_POINTS = merged(_NODES, _CHECKS)
+_AT_NODES = np.isin(_POINTS, _NODES)
 _MAX_INTERVALS = 20_000
 # The curves follow a state down to this share of its peak, as log plots need; and a siphon, which
 # may grow back, all the way.
@@ -151,6 +153,8 @@ def _prescribe(problem: Problem, controls: Mapping[str, Any]) -> tuple[Policy, A
             u[:, i] = law(t)
         return u
 
+    if not laws:  # the model's own switches and pulses are looked for in any case
+        return policy, periods
     over = (equations, numbers.inputs, numbers.start, numbers.end)
     return policy, merged(formula_switches(*over), pulses(*over), periods)
 
@@ -175,8 +179,7 @@ def simulate_policy(
     if form.equations.delays:
         controls = Curve.through(breaks, _NODES, sample_policy(form, policy, breaks, _NODES))
         breaks = kink_times(form, controls, inputs)
-    s = merged(_NODES, _CHECKS)
-    at_nodes, at_checks = np.isin(s, _NODES), np.isin(s, _CHECKS)
+    s, at_nodes, at_checks = _POINTS, _AT_NODES, ~_AT_NODES
     while True:
         u = sample_policy(form, policy, breaks, s)
         controls = Curve.through(breaks, _NODES, u[:, at_nodes])

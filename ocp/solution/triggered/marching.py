@@ -58,7 +58,7 @@ def has_events(form: StandardForm) -> bool:
     e, numbers = form.equations, form.numbers
     if e.rules:
         return True
-    watched = used(column(e.jumps), column([e.x, e.delayed])).any()
+    watched = e.jumps and used(column(e.jumps), column([e.x, e.delayed])).any()
     if not watched or not conditions_of(form.bolza).on_states:
         return False
     # The method of steps cannot afford a lag so short.
