@@ -29,6 +29,7 @@ _SAFETY, _SHRINKS, _GROWS = 0.9, 0.2, 5.0  # the usual factors on a step size
 # third divided difference of the rates counts too, with a weight that leaves smooth steps alone.
 _FOR_CORNERS = 0.05
 _THIRD_DIFFERENCE = 1e-4 * np.array([-25 / 6, 0, 200 / 21, -25 / 2, 0, 0, 50 / 7])
+_SPARE_STEPS = 50  # beyond one for each output. Where it takes more, CVODES is the quicker
 
 
 def step(
@@ -92,10 +93,8 @@ class Steps:
         self._result, self._outputs = np.zeros(result.numel()), outputs
         self._buffer.set_res(0, self._result.data)
 
-    def __call__(
-        self, start: Array, size: Array, parameters: Array, most: int
-    ) -> tuple[Array | None, int]:
-        """y at the outputs, (outputs, size), or None if that takes over `most` steps; and the steps.
+    def __call__(self, start: Array, size: Array, parameters: Array) -> Array | None:
+        """y at the outputs, (outputs, size); or None if that takes too many steps.
 
         The error of a step is relative to y, or to `size` where that is larger.
         """
@@ -105,12 +104,12 @@ class Steps:
         now: Any = row.data
         result, attempt = self._result.data, self._try
         now[0], now[1] = 0.0, self._outputs[-1]
-        found, count = bytearray(), 0
+        found, left = bytearray(), len(self._outputs) + _SPARE_STEPS
         for stop in self._outputs:
             while now[0] < stop:
-                if (count := count + 1) > most:
-                    return None, most
+                if (left := left - 1) < 0:
+                    return None
                 attempt()
                 now[:] = result
             found += now
-        return np.frombuffer(found).reshape(len(self._outputs), -1)[:, 2:], count
+        return np.frombuffer(found).reshape(len(self._outputs), -1)[:, 2:]

@@ -1,14 +1,14 @@
 """Integration that starts afresh in each interval of a mesh, so jumps at the breaks cost nothing.
 
-Three methods are tried in turn: that of Dormand and Prince, which is quickest to start, and then
-those of CVODES, Adams's and BDF. A run that gives one up does not go back to it.
+Up to three methods are tried in turn: that of Dormand and Prince, which is quickest to start, and
+then those of CVODES, Adams's and BDF. A run that gives one up does not go back to it.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -35,10 +35,11 @@ _METHODS: dict[str, dict[str, str | int]] = {
     },
     "BDF": {"max_num_steps": _MAX_STEPS},
 }
+_EXPLICIT = "Dormand-Prince"
 _MOST_EXPLICIT = 1000  # instructions of the rates; past this, Adams's fewer evaluations gain more
-# The explicit steps that a run may take: some for a hard start, and for each interval about as
-# many as would take the time that Adams's method does.
-_STEPS_AT_FIRST, _STEPS_AN_INTERVAL = 80, 30
+# For a tighter tolerance its order is too low. A looser one is for a rough look, which takes less
+# time than it would to build the explicit step.
+_EXPLICIT_TOLERANCES = (5e-10, 5e-6)
 
 
 class IntegrationFailed(Exception):
@@ -63,14 +64,6 @@ class Rows:
         return (np.concatenate([row, self.shared]) for row in self.own)
 
 
-@dataclass
-class _Methods:
-    """What is left to a run: explicit steps, none once they have run out; and those of CVODES."""
-
-    steps: int | None
-    of_cvodes: list[str] = field(default_factory=lambda: list(_METHODS))
-
-
 class Flow:
     """The solution of dy/ds = rate(s, y, parameters) from s = 0, at the points `outputs`.
 
@@ -82,8 +75,9 @@ class Flow:
     ) -> None:
         self._rate, self._tol = ca.Function("rate", [s, y, parameters], [rate]), tol
         self._outputs, self._shape = outputs.tolist(), (len(outputs), y.numel())
+        suited = _EXPLICIT_TOLERANCES[0] < tol < _EXPLICIT_TOLERANCES[1]
         small = self._rate.n_instructions() <= _MOST_EXPLICIT
-        self._first_steps = _STEPS_AT_FIRST if small else None
+        self._methods = [_EXPLICIT, *_METHODS] if suited and small else [*_METHODS]
 
     @cached_property
     def _steps(self) -> Steps:
@@ -106,7 +100,7 @@ class Flow:
     def each(self, starts: Array, sizes: Array, parameters: Array | Rows) -> Array:
         """(intervals, outputs, size): every interval from its own row of the arguments."""
         rows = zip(starts, np.broadcast_to(sizes, starts.shape), parameters, strict=True)
-        methods = _Methods(self._first_steps)
+        methods = list(self._methods)
         with silenced():
             return np.array([self._across(k, *row, methods) for k, row in enumerate(rows)])
 
@@ -138,7 +132,7 @@ class Flow:
         used = np.empty((len(parameters), len(start)))
         # An empty group picks up rounding, which is not worth following until something fills it.
         live = {tuple(group): bool(start[list(group)].any()) for group in followed}
-        methods = _Methods(self._first_steps)
+        methods = list(self._methods)
         with silenced():
             for k, row in enumerate(parameters):
                 if reset is not None:
@@ -156,7 +150,7 @@ class Flow:
         sizes: Array,
         row: Array,
         live: dict[tuple[int, ...], bool],
-        methods: _Methods,
+        methods: list[str],
     ) -> tuple[Array, Array]:
         """One interval, with each live group on its own scale.
 
@@ -182,24 +176,22 @@ class Flow:
                 live[deepest_last.pop()] = False
 
     def _across(
-        self, interval: int, start: Array, size: Array, parameters: Array, methods: _Methods
+        self, interval: int, start: Array, size: Array, parameters: Array, methods: list[str]
     ) -> Array:
         """By the first of `methods` that gets through. One that does not is struck off."""
-        if methods.steps is not None:
-            most = methods.steps + _STEPS_AN_INTERVAL + len(self._outputs)
-            found, taken = self._steps(start, size, parameters, most)
-            methods.steps = None if found is None else most - taken
-            if found is not None:
+        if methods[0] == _EXPLICIT:
+            if (found := self._steps(start, size, parameters)) is not None:
                 return found
+            del methods[0]
         given = start / size, np.concatenate([size, parameters])
         while True:
             with suppress(RuntimeError):
-                (scaled,) = call(self._function(methods.of_cvodes[0]), *given)
+                (scaled,) = call(self._function(methods[0]), *given)
                 if np.isfinite(scaled).all():
                     return np.asarray(size * scaled.reshape(self._shape))
-            if len(methods.of_cvodes) == 1:
+            if len(methods) == 1:
                 raise IntegrationFailed(interval)
-            del methods.of_cvodes[0]
+            del methods[0]
 
 
 def _unused_jacobian(ode: dict[str, ca.SX]) -> ca.Function:

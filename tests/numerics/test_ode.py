@@ -15,7 +15,7 @@ def run(rate, values, tol, start=1.0, outputs=OUTPUTS):
     return flow.each(np.full(values.shape, start), np.array(1e-6), values)[..., 0]
 
 
-@pytest.mark.parametrize("tol", [1e-4, 1e-8, 1e-12])
+@pytest.mark.parametrize("tol", [1e-4, 1e-6, 1e-8, 1e-12])
 def test_logistic_growth_meets_the_tolerance(tol):
     exact = 1 / (1 + 9 * np.exp(-np.outer([0.5, 3], OUTPUTS)))
     assert run(a * y * (1 - y), [0.5, 3], tol, start=0.1) == pytest.approx(exact, rel=50 * tol)
