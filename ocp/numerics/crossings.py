@@ -9,10 +9,12 @@ import numpy as np
 
 from ocp.numerics.batch import Array, Batch, merged, used
 from ocp.numerics.bisection import sign_changes
-from ocp.numerics.curve import Curve
+from ocp.numerics.curve import Curve, chebyshev
 from ocp.numerics.graph import JUMPING, has_operation
 
-_SHARES = np.linspace(0, 1, 33)  # of each interval, between which a crossing is interpolated
+# Of each interval, between which a crossing is interpolated. Quadrature cannot see a corner right
+# beside an end, so these are densest there.
+_SHARES = chebyshev(97)
 _ROUNDING = 1e-11  # of a curve's largest value: one that lies on its bound does not cross it
 
 
@@ -48,5 +50,7 @@ def clipping_times(curve: Curve, lower: Array, upper: Array) -> Array:
     noise = _ROUNDING * np.abs(values).max(axis=(0, 1))
     beyond = np.concatenate([lower - noise - values, values - (upper + noise)], axis=2)
     k, j, i = np.nonzero((beyond[:, :-1] > 0) != (beyond[:, 1:] > 0))
-    s = _SHARES[j] + _SHARES[1] * beyond[k, j, i] / (beyond[k, j, i] - beyond[k, j + 1, i])
+    s = _SHARES[j] + (_SHARES[j + 1] - _SHARES[j]) * beyond[k, j, i] / (
+        beyond[k, j, i] - beyond[k, j + 1, i]
+    )
     return np.asarray(breaks[k] + s * (breaks[k + 1] - breaks[k]))
