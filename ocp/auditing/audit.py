@@ -25,7 +25,7 @@ from ocp.numerics.batch import Array
 from ocp.results.blocks import Block, Table
 from ocp.results.result import Result, heading
 from ocp.rewriting.trajectory import Points
-from ocp.solution.solution import check_tolerance
+from ocp.solution.solution import Solution, check_tolerance
 from ocp.solution.storage import Model, as_problem
 from ocp.symbolic.canonical import Canonical
 from ocp.symbolic.checking.equality import differs
@@ -167,7 +167,13 @@ def audit(problem: Model, *, seed: int = 0, cost: bool = True, tol: float = 1e-6
         >>> ocp.audit(problem).summary
         '1 claim: 1 correct.'
     """
-    problem = as_problem(problem, "audit")
+    return audit_with(None, as_problem(problem, "audit"), seed=seed, cost=cost, tol=tol)
+
+
+def audit_with(
+    optimum: Solution | None, problem: Problem, *, seed: int = 0, cost: bool = True, tol: float
+) -> Audit:
+    """As `audit`, for a caller who may have the optimum, which is then not sought again."""
     refuse_features(problem, "The audit", "delays", "impulses", "levels", "limits on change")
     check_tolerance(tol)
     check_count(seed, "seed", 0)
@@ -193,7 +199,7 @@ def audit(problem: Model, *, seed: int = 0, cost: bool = True, tol: float = 1e-6
             ]
             if cost and any(wrong):
                 progress.report("Sweeping on the claimed equations")
-                consequence = cost_of(auditor.canonical, wrong[0], wrong[1], tol)
+                consequence = cost_of(auditor.canonical, wrong[0], wrong[1], tol, optimum)
     return Audit(problem, adjoints, controls, r0, consequence)
 
 

@@ -46,7 +46,11 @@ class Cost:
 
 
 def cost_of(
-    canonical: Canonical, adjoints: Mapping[str, ca.SX], laws: Mapping[str, ca.SX], tol: float
+    canonical: Canonical,
+    adjoints: Mapping[str, ca.SX],
+    laws: Mapping[str, ca.SX],
+    tol: float,
+    optimum: Solution | None,
 ) -> Cost:
     """Sweep with these adjoint equations and laws in place of the true ones."""
     problem = canonical.problem
@@ -55,7 +59,7 @@ def cost_of(
         reason = reason or "the problem has constraints along the path"
         return Cost("not measured", f"The cost is not measured, as no sweep applies: {reason}.")
     try:
-        optimum = solve(problem, tol=tol)
+        optimum = solve(problem, tol=tol) if optimum is None else optimum
     except Error as error:
         return Cost("not measured", f"The cost is not measured, for want of an optimum. {error}")
     law = _Law(canonical, laws)

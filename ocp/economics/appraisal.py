@@ -40,6 +40,7 @@ class Plan:
     levels: Mapping[str, float] = field(default_factory=dict)
     steady: bool = False
     guess: Solution | None = None
+    optimum: Solution | None = None  # of this plan, if the caller has it already
 
     @property
     def optimised(self) -> bool:
@@ -64,6 +65,8 @@ def appraise(
 ) -> Appraisal:
     """Follow a plan: solve it if it leaves anything to choose, and else simulate it."""
     own = _problem_of(problem, plan)
+    if plan.optimum is not None and plan.guess is None:
+        return _solved(problem, plan.optimum)
     if plan.optimised:
         return _solved(problem, solve(own, method, tol, plan.guess, starts=starts, seed=seed))
     if set(own.equations.free) - set(own.equations.peaks):

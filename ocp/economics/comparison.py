@@ -18,6 +18,7 @@ from ocp.economics.ranking import Ranking, checked_wtp
 from ocp.errors import ModelError, SolveError, suggest
 from ocp.formatting import telling
 from ocp.model.equations import END
+from ocp.model.levers import switched_off
 from ocp.model.origin import Origin
 from ocp.model.problem import Problem
 from ocp.named import Named, normal_name
@@ -29,6 +30,7 @@ from ocp.solution.solution import Solution
 from ocp.solution.storage import Model, as_problem
 from ocp.solving import check_request
 
+Settings = tuple[str, float, int, int]  # the method, tol, starts and seed of `solve`
 Results = dict[str, Appraisal | Failure]
 
 
@@ -156,11 +158,28 @@ def compare(
     check_request(problem, method, tol, None, starts, seed)
     wtp = checked_wtp(wtp)
     problem = economics.with_economics(problem, cost=cost, burden=burden, discount=discount)
-    plans = _plans(problem, strategies, constant)
-    definitions = economics.definitions(problem)
-    job = partial(appraise, problem, method, tol, starts, seed)
+    plans, how = _plans(problem, strategies, constant), (method, tol, starts, seed)
+    return _compared(problem, plans, wtp, how, workers, executor, scheduler)
+
+
+def compare_with(
+    optimum: Solution, problem: Problem, strategies: Any, wtp: float | None, how: Settings
+) -> Comparison:
+    """As `compare`, for a caller who has solved the problem so. That solve is not repeated."""
+    plans = _plans(problem, strategies, None)
+    for name, plan in plans.items():
+        if plan.optimised and not switched_off(problem.equations, problem.numbers, plan.controls):
+            plans[name] = replace(plan, optimum=optimum)
+    return _compared(problem, plans, wtp, how)
+
+
+def _compared(
+    problem: Problem, plans: dict[str, Plan], wtp: float | None, how: Settings, *placement: Any
+) -> Comparison:
+    definitions, tol = economics.definitions(problem), how[1]
+    job = partial(appraise, problem, *how)
     baseline = _baseline(job)
-    with Runner(job, workers, executor, scheduler, step="Solving strategies") as runner:
+    with Runner(job, *placement, step="Solving strategies") as runner:
         found = dict(zip(plans, runner.all(list(plans.values())), strict=True))
         results: Results = {NO_CONTROL: baseline, **found}
         plans = {NO_CONTROL: Plan(()), **plans}

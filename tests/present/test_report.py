@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from support import ANALYSIS, CASES, EXPECTED, REFERENCE, case, run, sir
 
 import ocp
+from ocp.economics import appraisal
 from ocp.formatting import percent, rounded
 from ocp.present.report import analysis
 from ocp.present.report.sections import findings
@@ -207,3 +208,28 @@ def test_the_size_and_the_day_of_a_campaign_are_part_of_what_to_do(tmp_path):
     said = words(ocp.report(problem, tmp_path))
     assert "p: 0.5 at day 1." in said and "1.75, against 2 with no control" in said
     assert "keeps the other choices" not in said
+
+
+def test_the_optimum_is_sought_once_and_the_strategies_are_those_of_compare(monkeypatch):
+    problem = ocp.Problem(
+        time={"end": 5},
+        states={"I": 1},
+        controls={"u": [0, 1], "v": [0, 1]},
+        dynamics={"I": "-(u + v)*I"},
+        objective={"minimize": "integral(I + u^2 + 2*v^2)"},
+        economics={"cost": "integral(u + v)", "burden": "integral(I)"},
+        claims={"adjoints": {"I": "(u + v)*lambda_I - 2"}},
+    )
+    expected, cold = ocp.compare(problem, workers=1), []
+
+    def counted(problem, method, tol, guess, **options):
+        cold.append(guess is None)
+        return ocp.solve(problem, method, tol, guess, **options)
+
+    monkeypatch.setattr(appraisal, "solve", counted)
+    found = analysis.analyse(problem, analysis.Settings("collocation", 1e-6, 1, 0, None))
+    assert sum(cold) == 2  # u alone, and v alone
+    assert found.audit.cost.optimum is found.solution
+    for row in expected:
+        ours = found.comparison[row.name]
+        assert (ours.cost, ours.effect) == pytest.approx((row.cost, row.effect), rel=1e-9)

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from ocp import progress
-from ocp.auditing.audit import Audit, audit
-from ocp.economics.comparison import Comparison, compare
+from ocp.auditing.audit import Audit, audit_with
+from ocp.economics.comparison import Comparison, compare_with
 from ocp.ensembles.result import Uncertainty
 from ocp.ensembles.sampling import uncertainty
 from ocp.epidemic.reproduction.effective import EffectiveR, effective_r
@@ -94,6 +94,8 @@ def analyse(problem: Problem, settings: Settings) -> Analysis:
     threshold = step("Finding R0", r0, healthy, chosen)
     no_r0 = "There is no R0." * isinstance(threshold, Error)
     unclaimed = "The model has no [claims]: equations derived by hand, to be checked."
+    unclaimed *= problem.tables.claims is None
+    optimum = solution if isinstance(solution, Solution) else None
     return Analysis(
         problem,
         solution,
@@ -103,14 +105,8 @@ def analyse(problem: Problem, settings: Settings) -> Analysis:
         step("Finding the equilibria", equilibria, healthy, chosen),
         step("Following R over time", effective_r, no_r0, course),
         step("Deriving", derive, aimless, problem),
-        step(
-            "Auditing",
-            audit,
-            unclaimed * (problem.tables.claims is None),
-            problem,
-            tol=settings.tol,
-        ),
-        step("Comparing strategies", _compare, unsolved, problem, wtp=settings.wtp, **how),
+        step("Auditing", audit_with, unclaimed, optimum, problem, tol=settings.tol),
+        step("Comparing strategies", _compare, unsolved, problem, solution, settings),
         () if isinstance(threshold, Error) else tuple(bifurcations(threshold)),
         step("Sampling", _sample, "", chosen, settings) if settings.prcc else None,
     )
@@ -129,13 +125,14 @@ def _sample(problem: Problem, settings: Settings) -> Uncertainty:
     )
 
 
-def _compare(problem: Problem, **options: Any) -> Comparison:
+def _compare(problem: Problem, optimum: Solution, settings: Settings) -> Comparison:
     """Without the strategies that would be misnamed, as one of their controls is switched off."""
     numbers = problem.numbers
     levels = zip(problem.controls, numbers.movable, numbers.off, strict=False)
     off = {name for name, movable, level in levels if not (movable or level)}
     names = [name for name, used in problem.strategies.items() if off.isdisjoint(used)]
-    return compare(problem, names or None, **options)
+    how = settings.method, settings.tol, settings.starts, settings.seed
+    return compare_with(optimum, problem, names or None, settings.wtp, how)
 
 
 def _as_chosen(solution: Solution) -> Problem:
