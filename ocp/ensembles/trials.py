@@ -6,7 +6,6 @@ import base64
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from ocp.model.levers import levers
 from ocp.model.problem import Problem
 from ocp.named import Named
 from ocp.numerics.batch import Array
-from ocp.parallel.running import Failure, attempt
+from ocp.parallel.running import Failure, Stages, attempt
 from ocp.solution.negatives import counted, negative_note
 from ocp.solution.simulation import simulate
 from ocp.solution.solution import Solution
@@ -104,12 +103,15 @@ class Trial:
     restricted: Mapping[str, Neighbours]
     requested: Requested = field(default_factory=Requested)
 
-    def __call__(self, item: tuple[Array, bool]) -> dict[str, Any]:
+    def __call__(self, item: tuple[Array, bool]) -> Stages[dict[str, Any]]:
         """A row's fields as JSON can hold them. Rows for Sobol indices are not `whole`."""
         values, whole = item
         variant = self.variants.make(values.tolist())
+        yield
         fields = r0_fields(variant)
-        solution = self.starts.solve(values, self._solve)
+        yield
+        solution = self._optimum(self.starts, values, variant)
+        yield
         if isinstance(solution, Failure):
             return fields | failed_fields(solution)
         if whole and self.nominal is not None and variant.tables.objective:
@@ -119,6 +121,7 @@ class Trial:
             else:
                 solution, regret = found
                 fields |= regret
+        yield
         fields |= {"status": solution.status, "start": solution.start, "end": solution.end}
         if variant.tables.objective:
             fields |= {"objective": solution.objective, "error": solution.absolute_error}
@@ -132,28 +135,36 @@ class Trial:
             curves += [asked[name] for name in self.requested.courses]
             fields["curves"] = base64.b64encode(np.array(curves, dtype="<f4").tobytes()).decode()
         if whole and self.strategies:
-            found = attempt(self._economics, solution, values)
+            yield
+            found = idle = attempt(lambda: simulate(variant, tol=self.variants.tol))
+            yield
+            if not isinstance(idle, Failure):
+                found = attempt(self._economics, solution, idle, values, variant)
             failed = isinstance(found, Failure)
             fields |= noted(fields, "costs and effects", found) if failed else found
         return fields
 
-    def _solve(
-        self, values: Array, guess: Solution | None, used: Sequence[str] | None = None
-    ) -> Solution:
-        variant = self.variants.make(values.tolist())
-        return self.variants.solve(
-            variant if used is None else economics.restricted(variant, used), guess
-        )
+    def _optimum(
+        self, starts: Neighbours, values: Array, variant: Problem, used: Sequence[str] | None = None
+    ) -> Solution | Failure:
+        """Of the `variant` that has these values, with all its controls or only those `used`."""
 
-    def _economics(self, optimum: Solution, values: Array) -> dict[str, Any]:
-        variant = optimum.problem
-        idle = simulate(variant, tol=self.variants.tol)
+        def solve(at: Array, guess: Solution | None) -> Solution:
+            problem = variant if np.array_equal(at, values) else self.variants.make(at.tolist())
+            problem = problem if used is None else economics.restricted(problem, used)
+            return self.variants.solve(problem, guess)
+
+        return starts.solve(values, solve)
+
+    def _economics(
+        self, optimum: Solution, idle: Solution, values: Array, variant: Problem
+    ) -> dict[str, Any]:
         costs, effects = {economics.NO_CONTROL: economics.cost(idle)}, {economics.NO_CONTROL: 0.0}
         burden = economics.burden(idle)
         for name, used in self.strategies.items():
             solution: Solution | Failure = optimum
             if leaves_out(variant, used):
-                solution = self.restricted[name].solve(values, partial(self._solve, used=used))
+                solution = self._optimum(self.restricted[name], values, variant, used)
             if isinstance(solution, Failure):
                 raise SolveError(f"strategy '{name}' failed. {solution.reason}")
             costs[name] = economics.cost(solution)

@@ -34,14 +34,12 @@ class Variants:
         if self.problem.tables.objective:
             check_request(self.problem, self.method, self.tol, None, self.starts, 0)
         check_tolerance(self.tol)
-        self._latest, self._values = self.problem, list[float]()
+        self._latest = self.problem
 
     def make(self, values: Sequence[float]) -> Problem:
         """The problem with these values of `names`."""
         # From the latest one: a number in place of a formula or a range changes the graph, once.
-        if list(values) != self._values:
-            self._latest = self._latest.with_values(dict(zip(self.names, values, strict=True)))
-            self._values = list(values)
+        self._latest = self._latest.with_values(dict(zip(self.names, values, strict=True)))
         return self._latest
 
     def solve(self, variant: Problem, guess: Solution | None) -> Solution:

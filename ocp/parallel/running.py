@@ -7,6 +7,10 @@
 `job` is a callable that pickles, such as a `functools.partial` of a module's function and the base
 problem. A worker unpickles it once and keeps it, so whatever the job compiles serves all the items
 which that worker gets.
+
+A job may be a generator that yields between its *stages*, and returns its result. In this process,
+quick items then go through each stage together, which keeps that stage's code in the processor's
+cache. Their results must not depend on that.
 """
 
 from __future__ import annotations
@@ -16,11 +20,12 @@ import pickle
 import queue
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Future
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from inspect import isgeneratorfunction
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -34,6 +39,12 @@ MAX_WORKERS = 1024
 _TRIAL = 0.4  # seconds of work before its pace is trusted
 _WORTH_A_POOL = 3.0  # seconds of work left; starting the processes takes about one
 _SOLITARY_TRIES = 2
+# Items that go through the stages together: at most so many, and as take about so many seconds,
+# since until then nothing is stored and no progress is shown.
+_MOST_TOGETHER, _TIME_TOGETHER = 16, 0.3
+
+T = TypeVar("T")
+Stages = Generator[None, None, T]
 
 _unpickled = lru_cache(maxsize=2)(pickle.loads)  # a worker may serve two runs in turn
 
@@ -56,9 +67,28 @@ def attempt(job: Callable[..., Any], *arguments: Any) -> Any:
             return Failure(f"Unexpected {type(error).__name__}: {str(error)[:500]}")
 
 
+def _together(job: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """The result or `Failure` of each item. All finish one stage before any begins the next."""
+    with signals_passed_on():
+        found = [attempt(job, item) for item in items]
+        while any(isinstance(one, Generator) for one in found):
+            found = [
+                attempt(_advanced, one) if isinstance(one, Generator) else one for one in found
+            ]
+    return found
+
+
+def _advanced(stages: Stages[T]) -> Stages[T] | T:
+    try:
+        next(stages)
+    except StopIteration as finished:
+        return cast(T, finished.value)
+    return stages
+
+
 def _work(pickled: bytes, item: Any) -> Any:
     with turn:
-        return attempt(_unpickled(pickled), item)
+        return _together(_unpickled(pickled), [item])[0]
 
 
 def check_placement(workers: Any, executor: Any, scheduler: Any) -> None:
@@ -102,6 +132,7 @@ class Runner:
         self._job, self._workers, self._step = job, workers, step
         self._total, self._done = total or 0, done
         self._durations: deque[float] = deque(maxlen=20)
+        self._staged = isgeneratorfunction(job) or isgeneratorfunction(type(job).__call__)
         self._pickled = b""
         self._flying: dict[Future[Any], int] = {}
         self._pool: Pool | None = None
@@ -141,10 +172,18 @@ class Runner:
             if (count := self._processes_wanted()) > 1:
                 self._pool = local_pool(count)
                 return
-            index, began = waiting.popleft(), time.monotonic()
-            result = attempt(self._job, items[index])
-            self._durations.append(time.monotonic() - began)
-            yield index, result
+            indices = [waiting.popleft() for _ in range(min(self._room(), len(waiting)))]
+            began = time.monotonic()
+            results = _together(self._job, [items[index] for index in indices])
+            self._durations.extend([(time.monotonic() - began) / len(indices)] * len(indices))
+            yield from zip(indices, results, strict=True)
+
+    def _room(self) -> int:
+        """How many items go through the stages together."""
+        if not (self._staged and self._durations):
+            return 1
+        pace = max(sum(self._durations) / len(self._durations), _TIME_TOGETHER / _MOST_TOGETHER)
+        return max(1, min(round(_TIME_TOGETHER / pace), len(self._durations)))
 
     def _processes_wanted(self) -> int:
         left, durations = self._total - self._done, self._durations

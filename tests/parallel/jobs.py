@@ -51,3 +51,10 @@ def tracking(**more):
         "objective": {"minimize": "integral((u - a)^2 + b)"},
     }
     return ocp.Problem(**tables | more)
+
+
+def inverse_in_stages(log, x):
+    log.append(("first", x))
+    yield
+    log.append(("second", x))
+    return 1 / x

@@ -10,12 +10,20 @@ from functools import partial
 from multiprocessing import get_context
 
 import pytest
-from parallel.jobs import count_calls, die_on, die_once, inverse, objective_at, overlaps
+from parallel.jobs import (
+    count_calls,
+    die_on,
+    die_once,
+    inverse,
+    inverse_in_stages,
+    objective_at,
+    overlaps,
+)
 from support import case
 
 import ocp
 from ocp import progress
-from ocp.parallel import pools
+from ocp.parallel import pools, running
 from ocp.parallel.running import Failure, Runner
 
 
@@ -30,6 +38,23 @@ def test_an_error_is_a_result_and_the_run_goes_on():
     assert (first, last) == (0.5, 0.25)
     assert isinstance(failed, Failure)
     assert "ZeroDivisionError" in failed.reason
+
+
+def test_items_that_share_their_stages_keep_their_own_results_and_failures(monkeypatch):
+    monkeypatch.setattr(running, "_TIME_TOGETHER", 1e6)
+    log, items = [], range(-20, 20)
+    with Runner(partial(inverse_in_stages, log), workers=1) as runner:
+        results = runner.all(items)
+    assert isinstance(results.pop(20), Failure)
+    assert results == [1 / x for x in items if x]
+    assert log.index(("first", 1)) < log.index(("second", 0))
+
+
+def test_slow_items_are_handed_back_one_by_one(monkeypatch):
+    monkeypatch.setattr(running, "_TIME_TOGETHER", 1e-12)
+    log = []
+    with Runner(partial(inverse_in_stages, log), workers=1) as runner:
+        assert [len(log) for _ in runner.each(range(1, 9))] == list(range(2, 18, 2))
 
 
 def test_progress_counts_work_done_earlier():

@@ -21,6 +21,7 @@ _STAGES = 14  # each lasts ten times as long as the one before
 _TOLERANCE = 1e-11
 # Births of 0.3 less deaths of 0.1 and 0.2 leave 3e-17. Beside the infected's rates, that is 0.
 _ROUNDING = 1e-14
+_NULL = 1e-12  # of the largest eigenvalue: a smaller one is 0
 _REMEDY = "Give the state at which to take R0, as in disease_free = { S = 1000 }."
 
 
@@ -109,7 +110,7 @@ def disease_free(problem: Problem, controls: Array, inputs: Array) -> DiseaseFre
             y[given] += model.at(y, constants)[0][given]
         y, duration = _settle(problem, model, y, constants)
         g, slopes = model.at(y, constants)
-        unique = is_regular(slopes)
+        unique = duration == np.inf or is_regular(slopes)
         if unique:
             y = y - np.linalg.solve(slopes, g)
     size = max(np.abs(y).max(), np.abs(start[others]).max())
@@ -142,7 +143,7 @@ def shares(sources: Array, initial: Array) -> Array:
 def null_count(matrix: Array) -> int:
     """How many eigenvalues of a Jacobian are 0. They do not depend on the states' units."""
     rates = np.abs(np.linalg.eigvals(matrix))
-    return int((rates <= 1e-12 * rates.max(initial=0.0)).sum())
+    return int((rates <= _NULL * rates.max(initial=0.0)).sum())
 
 
 def is_regular(matrix: Array) -> bool:
@@ -184,9 +185,10 @@ def _settle(
     g, slopes = model.at(y, constants)
     if not (np.isfinite(g).all() and np.isfinite(slopes).all()):
         raise no_state(problem, "a rate is not finite")
-    if model.linear and is_regular(slopes) and np.linalg.eigvals(slopes).real.max() < 0:
+    rates = np.linalg.eigvals(slopes)
+    fastest = np.abs(rates).max() or 1.0
+    if model.linear and rates.real.max() < 0 and np.abs(rates).min() > _NULL * fastest:
         return y - np.linalg.solve(slopes, g), np.inf
-    fastest = np.abs(np.linalg.eigvals(slopes)).max() or 1.0
     if not g.any():
         return y, 1e4 / fastest
     size, elapsed = np.abs(y).max() or np.abs(g).max() / fastest, 0.0
