@@ -50,7 +50,8 @@ def numbers_of(problem: Problem, state: Array) -> Numbers:
 
 def value_of(formula: sympy.Expr, numbers: Mapping[sympy.Expr, float]) -> float:
     """A formula as a number."""
-    return float(formula.xreplace({name: sympy.Float(value) for name, value in numbers.items()}))
+    used = formula.free_symbols & numbers.keys()
+    return float(formula.xreplace({name: sympy.Float(numbers[name]) for name in used}))
 
 
 def shown(formula: sympy.Expr, numbers: Mapping[sympy.Expr, float]) -> Math:

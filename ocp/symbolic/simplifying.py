@@ -28,7 +28,7 @@ def size(expr: sympy.Basic) -> int:
 def simplify(expr: sympy.Expr, budget: int = BUDGET) -> sympy.Expr:
     """The shortest of a few equal forms. Past the budget, common factors alone are taken out."""
     forms = [expr]
-    if size(expr) <= 10 * budget:
+    if size(expr) <= 10 * budget and expr.has(sympy.Add):  # a product is as short as it gets
         hidden: dict[sympy.Expr, sympy.Dummy] = {}
         plain = _rational(expr, hidden)
         found = [sympy.factor_terms(plain)]
