@@ -15,6 +15,7 @@ import numpy as np
 
 from ocp import progress
 from ocp.direct.nlp import ipopt
+from ocp.direct.nlp.descent import by_descent
 from ocp.direct.nlp.layout import Options, Settings, SolveProgram
 from ocp.direct.nlp.newton import LARGE_STAGE, by_newton
 from ocp.direct.run import Run
@@ -31,7 +32,7 @@ _DAMPING = 0.3  # of the tolerance: what moving a junction or a singular arc may
 # IPOPT's tolerance over ours. The barrier holds a control off its limit, and so needs less.
 _MARGIN, _MARGIN_WITH_PATHS = 1e-3, 1e-5
 # Iterations after which a solver is lost rather than slow. Junctions start close to their places.
-_NEWTON, _WITH_JUNCTIONS, _WARM, _ROUGH, _COLD = 15, 60, 150, 200, 400
+_NEWTON, _DESCENT, _WITH_JUNCTIONS, _WARM, _ROUGH, _COLD = 15, 40, 60, 150, 200, 400
 _NEAR = 0.01  # an iterate with more error is too far from the next for plain Newton steps
 _COARSE = 10  # intervals. Only a problem that has shown itself easy starts on fewer
 
@@ -76,11 +77,25 @@ def _tolerance(run: Run, request: Request) -> float:
     return ROUGH_TOL if request.rough else max(margin * min(run.tol, ROUGH_TOL), _LEAST_TOL)
 
 
+def _is_smooth(request: Request) -> bool:
+    """Whether each unknown control has curvature, and no break of the mesh is an unknown."""
+    linear = hamiltonian_of(request.form.bolza).linear & (request.mesh.shapes > 0).any(axis=0)
+    return not (linear.any() or request.has_junctions)
+
+
+def _descent(run: Run, request: Request) -> Settings | None:
+    """From any distance, if the dynamics are the only constraints."""
+    bolza, e = request.form.bolza, request.form.equations
+    constrained = bolza.constraints or bolza.q.numel() or e.delays or e.impulses
+    if constrained or _is_large(run, request) or not (_newton_allowed(run) and _is_smooth(request)):
+        return None
+    return Settings(_tolerance(run, request), _DESCENT)
+
+
 def _active_set_newton(run: Run, request: Request) -> Settings | None:
     """Close to the optimum of a problem that is convex in its controls."""
     bolza, mesh, large = request.form.bolza, request.mesh, _is_large(run, request)
-    linear = hamiltonian_of(bolza).linear & (mesh.shapes > 0).any(axis=0)
-    if not _newton_allowed(run) or linear.any() or request.has_junctions:
+    if not (_newton_allowed(run) and _is_smooth(request)):
         return None
     if not request.warm:  # from afar IPOPT is surer, and on a small program it is quick
         plain = not (bolza.logarithms or bolza.equations.free or bolza.equations.delays)
@@ -113,6 +128,7 @@ def _cold_ipopt(run: Run, request: Request) -> Settings | None:
 
 
 BACK_ENDS = (
+    BackEnd(by_descent, _descent),
     BackEnd(partial(by_newton, barrier=False), _active_set_newton),
     BackEnd(partial(by_newton, barrier=True), _barrier_newton),
     BackEnd(ipopt.by_ipopt, _warm_ipopt),

@@ -2,7 +2,8 @@
 
 A set Z is a *siphon* if x_Z = 0 implies f_Z(t, x, u) = 0 (Angeli, De Leenheer and Sontag 2007).
 Only such a set can fall by hundreds of orders of magnitude and then regrow from what is left, so
-only these states need relative accuracy.
+only these states need relative accuracy. Where two siphons overlap, as two diseases do in the
+co-infected, the shared states go with the first, and what is left of the second stands for it.
 
 The condition is tested numerically, by emptying sets of states at a few trial points. Within the
 search, a set is a boolean array of the shape (states,).
@@ -32,6 +33,7 @@ _TRICKLE = 1e-5
 # The cap on a state's turnover, in its own sizes per horizon. A trial point may lie far from any
 # real trajectory, where an exponential rate is huge and any inflow would seem negligible beside it.
 _FASTEST = 1e4
+_MEMBERS_LEFT_OUT = 2  # of a siphon, in turn, in the search for one that overlaps it
 _HISTORY_SAMPLES = 101
 _MOST_REMEMBERED = 100_000  # sets times states: more would take too much memory to try at once
 _ROUNDING = 1e-3  # a rough simulation may take an empty state this fraction of its peak below 0
@@ -107,7 +109,7 @@ class _Search:
         parts, found = dependence.components(), []
         colours, left = dependence.colours(parts), np.bincount(parts)[parts] > 1
         for colour in set(colours[left].tolist()):
-            found += _smallest(left & (colours == colour), parts, order, trial)
+            found += _with_overlaps(left & (colours == colour), parts, order, trial)
         if len(tried) * len(parts) <= _MOST_REMEMBERED:
             sets, answers = np.reshape(tried, (-1, 2, len(parts))).astype(bool).transpose(1, 0, 2)
             self.last = sets, answers, found
@@ -127,6 +129,23 @@ def _dependence(form: StandardForm) -> Dependence:
     own = np.flatnonzero(np.less(ties.sources, len(states)))
     delayed = column(e.u[ties.columns][k] for k in own.tolist())
     return Dependence.of(e.f, column([e.x, delayed]), np.append(states, np.take(ties.sources, own)))
+
+
+def _with_overlaps(
+    left: Array, parts: Array, order: Array, without_inflow: Callable[[Array], Array]
+) -> list[Siphon]:
+    """As `_smallest`, and then the rest of any minimal siphon that overlaps those.
+
+    It lacks some member of each. The largest are tried, as fewer have two diseases than have one.
+    """
+    found, ranks = _smallest(left, parts, order, without_inflow), np.argsort(order).tolist()
+    for turn in range(_MEMBERS_LEFT_OUT):
+        ranked = (sorted(siphon, key=ranks.__getitem__) for siphon in found)
+        others, taken = left.copy(), {i for siphon in found for i in siphon}
+        others[[members[turn % len(members)] for members in ranked]] = False
+        for siphon in _smallest(others, parts, order, without_inflow) if found else ():
+            found += [rest] if (rest := tuple(i for i in siphon if i not in taken)) else []
+    return found
 
 
 def _smallest(

@@ -44,7 +44,7 @@ _HALVINGS = 8  # of the step length, in the line search
 # The same for an active set from a cold start, where a barrier does better than many short steps.
 _COLD_HALVINGS = 3
 _SHIFTS = 12  # attempts to make the Hessian convex; each at least triples the diagonal shift
-_REUSE_FACTORS = 1e-3  # factors are reused until the unknowns have moved this far in total
+_REUSE_FACTORS = 1e-3  # factors are reused until the unknowns have moved this far
 # Limits on the preconditioner's dense block: its decisions, and states times decisions (1.2 GB).
 _WIDEST_BLOCK, _BLOCK_ENTRIES = 1500, 150_000_000
 # The barrier keeps controls slightly off their bounds. With a looser tolerance, that offset would
@@ -58,9 +58,14 @@ def by_newton(layout: Layout, instance: Instance, settings: Settings, barrier: b
 
     Bounds are kept by a `barrier`, or else by an active set.
     """
-    assert layout.stages is not None
     if barrier:
         settings = settings._replace(tol=min(settings.tol, _LOOSEST_BARRIER))
+    return Newton(*in_stages(layout, instance), settings, barrier).run()
+
+
+def in_stages(layout: Layout, instance: Instance) -> tuple[Ordered, Algebra]:
+    """The program in the order of its stages, and the linear algebra that suits their size."""
+    assert layout.stages is not None
     inequalities = 1 + np.flatnonzero(instance.row_bounds[0] < instance.row_bounds[1])
     if layout.stages.rows.shape[1] >= LARGE_STAGE:  # not cached: large, and cheap to rebuild
         ordering, algebra = _prepared(layout, inequalities)
@@ -68,7 +73,7 @@ def by_newton(layout: Layout, instance: Instance, settings: Settings, barrier: b
         key = (layout.key, inequalities.tobytes())
         owner = layout.blocks[0][0]
         ordering, algebra = stored(owner, Ordering, key, lambda: _prepared(layout, inequalities))
-    return _Newton(Ordered(ordering, instance), algebra, settings, barrier).run()
+    return Ordered(ordering, instance), algebra
 
 
 def _prepared(layout: Layout, inequalities: Integers) -> tuple[Ordering, Algebra]:
@@ -81,7 +86,11 @@ def _prepared(layout: Layout, inequalities: Integers) -> tuple[Ordering, Algebra
     return ordering, Sparse(ordering)
 
 
-class _Newton:
+class Newton:
+    """One solve. `at` and `multipliers` are the iterate, whose first `n` entries are states."""
+
+    _LOOSEST = 1.0  # a larger error than this does not loosen a step's accuracy any further
+
     def __init__(
         self, program: Ordered, algebra: Algebra, settings: Settings, barrier: bool
     ) -> None:
@@ -98,6 +107,8 @@ class _Newton:
         y[n:] = self.bounds.start(y[n:])
         self.at = program.values(y)
         self.iterations, self.shift = 0, 0.0
+        self._rows: Linearised | None = None
+        self._factored_at = y
 
     def barrier(self) -> Barrier:
         o = self.program.ordering
@@ -131,15 +142,10 @@ class _Newton:
             raise NewtonFailed("too many constraints hold the states")
 
     def iterate(self) -> str:
-        program, tol, rows, moved = self.program, self.settings.tol, None, np.inf
-        acceptable = 0
+        tol, acceptable = self.settings.tol, 0
         while True:
-            jacobian = program.jacobian(self.at)
-            gradient = program.gradient(jacobian, self.multipliers)
-            if self.iterations == 0 and not self.warm:
-                rows, moved = Linearised(program.ordering, self.algebra, jacobian), 0.0
-                self.multipliers[: self.n] = -rows.factors.backward(gradient[: self.n])
-                gradient = program.gradient(jacobian, self.multipliers)
+            jacobian = self.program.jacobian(self.at)
+            gradient = self.gradient(jacobian)
             error = self.error(gradient)
             log.debug("  Newton %3d  error %.1e  shift %.1e", self.iterations, error, self.shift)
             if error <= tol:
@@ -149,15 +155,34 @@ class _Newton:
                 return ACCEPTABLE
             if self.iterations == self.settings.iterations:
                 raise NewtonFailed("it converges too slowly")
-            if rows is None or moved > _REUSE_FACTORS:
-                rows = None  # free the old factors before building the new
-                rows, moved = Linearised(program.ordering, self.algebra, jacobian), 0.0
-            accuracy = max(min(_FORCING, error) * min(error, 1.0), tol / 3)
-            step, longest = self.step(rows, gradient, accuracy)
-            before = self.at.y
-            self.line_search(rows, *step.full_step(), longest)
-            moved += np.abs(self.at.y - before).max()
+            accuracy = max(min(_FORCING, error) * min(error, self._LOOSEST), tol / 3)
+            self.advance(self.factored(self.at, jacobian), gradient, error, accuracy)
             self.iterations += 1
+
+    def factored(self, at: Values, jacobian: Array | None = None, reuse: bool = True) -> Linearised:
+        """The linearised rows at a point, or at an earlier one close by."""
+        if not (reuse and self._rows and np.abs(at.y - self._factored_at).max() <= _REUSE_FACTORS):
+            self._rows = None  # free the old factors before building the new
+            jacobian = self.program.jacobian(at) if jacobian is None else jacobian
+            self._rows = Linearised(self.program.ordering, self.algebra, jacobian)
+            self._factored_at = at.y
+        return self._rows
+
+    def gradient(self, jacobian: Array) -> Array:
+        """The gradient of the Lagrangian. A cold start takes the adjoint's multipliers."""
+        gradient = self.program.gradient(jacobian, self.multipliers)
+        return gradient if self.iterations or self.warm else self.by_adjoint(jacobian, gradient)
+
+    def by_adjoint(self, jacobian: Array, gradient: Array) -> Array:
+        """Solve the discrete adjoint equation for the multipliers. Returns the new gradient."""
+        factors = self.factored(self.at, jacobian).factors
+        self.multipliers[: self.n] -= factors.backward(gradient[: self.n])
+        return self.program.gradient(jacobian, self.multipliers)
+
+    def advance(self, rows: Linearised, gradient: Array, error: float, accuracy: float) -> None:
+        """Take one step, whose linear equations are solved to `accuracy`."""
+        step, longest = self.step(rows, gradient, accuracy)
+        self.line_search(rows, *step.full_step(), longest)
 
     def error(self, gradient: Array) -> float:
         """IPOPT's measure: equation (5) of Wächter and Biegler (2006)."""

@@ -67,7 +67,7 @@ class Step:
 
     `decisions` is the change Δd so far. `gradient` is the reduced gradient of the quadratic model
     there, without the term of the constraints' new multipliers. Both are views into one vector,
-    which is laid out as `_response` returns it. `curvature` is the diagonal of H for the decisions.
+    which is laid out as `response` returns it. `curvature` is the diagonal of H for the decisions.
     """
 
     def __init__(self, rows: Linearised, hessian: Array, gradient: Array, residuals: Array) -> None:
@@ -77,7 +77,7 @@ class Step:
         self._count = o.unknowns - o.states
         own = o.hessian.rows[o.diagonal] - o.states
         self.curvature = np.bincount(own, hessian[o.diagonal], self._count).astype(float)
-        self._point = self._response(np.zeros(self._count), residuals[: o.states], gradient)
+        self._point = self.response(np.zeros(self._count), residuals[: o.states], gradient)
         self._infeasibility = residuals[o.states :]
         if rows.constrained:
             self._infeasibility = self._infeasibility + rows.by_states @ self._point[: o.states]
@@ -85,7 +85,7 @@ class Step:
         self.decisions = self._point[o.states : o.unknowns]
         self.gradient = self._point[o.unknowns + o.states :]
 
-    def _response(
+    def response(
         self, d: Array, defects: Array | float = 0.0, gradient: Array | float = 0.0
     ) -> Array:
         """For a change d, the vector (Δstates, d, Δ(defects' multipliers), reduced gradient)."""
@@ -94,6 +94,14 @@ class Step:
         full_gradient = self._hessian @ y + gradient
         multipliers = rows.factors.backward(-full_gradient[:n])
         return np.concatenate([y, multipliers, full_gradient[n:] + rows.to_decisions @ multipliers])
+
+    def image(self, response: Array) -> Array:
+        """The reduced Hessian times the change that has this `response`."""
+        return response[len(response) - self._count :]
+
+    def move(self, response: Array) -> None:
+        """Add a `response`, or a linear combination of several."""
+        self._point += response
 
     def conjugate_gradients(
         self,
@@ -117,7 +125,7 @@ class Step:
             infeasibility = self._infeasibility + matrix @ (self.decisions + jump)
             jump = jump - free * (preconditioner @ (transposed @ normal(infeasibility)))
         if jump.any():
-            self._point += self._response(jump)
+            self._point += self.response(jump)
         gradient = self.gradient + barrier_gradient + added * self.decisions
         self._constraint_multipliers[:], self.products = 0.0, 0
         # Each direction is made conjugate to all earlier ones, as rounding soon spoils the usual
@@ -134,9 +142,9 @@ class Step:
                 break
             d = -(preconditioner @ gradient) * free
             d -= (images[:k] @ d) @ directions[:k]
-            response = self._response(d)
+            response = self.response(d)
             self.products = k + 1
-            image = response[-count:] + added * d
+            image = self.image(response) + added * d
             if not (curvature := d @ image) > 0:
                 raise NotConvex(-curvature / (d @ d))
             length = -(gradient @ d) / curvature
@@ -169,7 +177,7 @@ class Step:
             if k and np.abs(np.append(gradient, infeasibility)).max() <= tol:
                 break
             d, multipliers = solve(gradient, infeasibility)
-            self._point += self._response(d)
+            self._point += self.response(d)
             self._constraint_multipliers += multipliers
 
     def reduced_hessian(self, among: Integers) -> Array:

@@ -189,7 +189,7 @@ def _feasible(tried: Tried) -> Plan[Trajectory | None]:
 
 
 STARTS = (
-    Guess("the given guess", _given),
+    Guess("the given guess", _given, hasty=True),
     Guess("the optimum with no control held", _unheld),
     Guess("the optimum by collocation", partial(_by_collocation, with_a_target=True)),
     Guess("mid-range controls on a coarse mesh", _coarse, hasty=True),
