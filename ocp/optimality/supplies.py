@@ -10,15 +10,18 @@ multiplier is that ratio for the last one served. Arrays are (points, controls).
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import casadi as ca
 import numpy as np
 
 from ocp.numerics.batch import Array, Batch, column, used
-from ocp.numerics.cache import built_once
+from ocp.numerics.cache import built_once, remembered
 from ocp.optimality.hamiltonian import hamiltonian_of
 from ocp.rewriting.bolza import Bolza, StandardForm
 from ocp.rewriting.trajectory import Points
 
+NOTHING, THE_REST, FILLED = 0, 1, 2  # what a control gets of a supply
 _MANY = 4  # controls; with fewer, the solver finds all arcs and its own multiplier is exact
 
 
@@ -30,17 +33,21 @@ def shared_supplies(form: StandardForm) -> Array:
     if not many.any():
         return np.asarray(many)
     plain = hamiltonian_of(bolza).linear & ~numbers.held & ~bolza.slacks
-    supplies = many & ~(holds @ ~plain) & _coefficients(bolza)[0]
+    supplies = many & ~(holds @ ~plain) & _in_controls_alone(bolza)
     return np.asarray(supplies & ~(holds @ (holds[supplies].sum(axis=0) > 1)))
 
 
 @built_once
-def _coefficients(bolza: Bolza) -> tuple[Array, Batch]:
-    """Which constraints are inequalities in the controls alone; (t, x, u, p) -> excess, ∂/∂u."""
+def _in_controls_alone(bolza: Bolza) -> Array:
     e = bolza.equations
-    jacobian = ca.jacobian(bolza.path, e.u).T
-    in_controls = ~used(bolza.path, column([e.x, e.w]))
-    return in_controls & ~bolza.path_equalities, e.batch(bolza.path, jacobian)
+    return np.asarray(~used(bolza.path, column([e.x, e.w])) & ~bolza.path_equalities)
+
+
+@remembered
+def _coefficients(bolza: Bolza, constraint: int) -> Batch:
+    """(t, x, u, p) -> the excess of a path constraint, and its gradient by u."""
+    e, excess = bolza.equations, bolza.path[constraint]
+    return e.batch(excess, ca.gradient(excess, e.u))
 
 
 def at_best_prices(form: StandardForm, points: Points) -> tuple[Points, Array | float]:
@@ -52,24 +59,41 @@ def at_best_prices(form: StandardForm, points: Points) -> tuple[Points, Array | 
     supplies = np.flatnonzero(shared_supplies(form))
     if not len(supplies):
         return points, 0.0
-    bolza, numbers, count = form.bolza, form.numbers, len(points.t)
-    m, columns = np.array(np.broadcast_to(points.m, (count, points.m.shape[-1]))), bolza.q.numel()
-    m[:, columns + supplies] = 0.0
-    gains = -hamiltonian_of(bolza).slopes(points._replace(m=m))[0]
-    excess, jacobian = _coefficients(bolza)[1](*points[:4])
-    for j in supplies:
-        own = bolza.path_controls[j] & numbers.movable
-        lower, upper, u = numbers.lower[own], numbers.upper[own], points.u[:, own]
-        use = jacobian.reshape(count, -1, len(own))[:, j, own]
-        with np.errstate(all="ignore"):
-            supply = (use * (u - np.where(use < 0, upper, lower))).sum(axis=1) - excess[:, j]
-            ratio = np.where(use == 0, 0.0, gains[:, own] / use)
-            order = np.argsort(-ratio, axis=1)
-            taken = np.take_along_axis(np.abs(use) * (upper - lower), order, 1).cumsum(axis=1)
-        unserved = np.where(taken >= supply[:, None], np.take_along_axis(ratio, order, 1), 0.0)
-        given = points.m[..., columns + j]
-        m[:, columns + j] = np.where(np.isfinite(supply), unserved.max(axis=1, initial=0), given)
-    unused = (m[:, columns + supplies] * np.maximum(-excess[:, supplies], 0)).sum(
-        axis=1, keepdims=True
-    )
+    m = np.array(np.broadcast_to(points.m, (len(points.t), points.m.shape[-1])))
+    unused = np.zeros((len(m), 1))
+    for j in supplies.tolist():
+        best = allocation(form, points, j)
+        m[:, form.bolza.q.numel() + j] = best.multiplier
+        unused[:, 0] += best.multiplier * np.maximum(-best.excess, 0)
     return points._replace(m=m), unused
+
+
+class Allocation(NamedTuple):
+    """The solution of the knapsack problem at each point."""
+
+    served: Array  # (points, controls): `NOTHING`, `THE_REST` or `FILLED`
+    multiplier: Array  # (points,)
+    excess: Array  # (points,): of the constraint, under the controls that were given
+
+
+def allocation(form: StandardForm, points: Points, constraint: int) -> Allocation:
+    """How the minimum of H shares out one path constraint, with the others' multipliers fixed."""
+    bolza, numbers, count = form.bolza, form.numbers, len(points.t)
+    m = np.array(np.broadcast_to(points.m, (count, points.m.shape[-1])))
+    given = m[:, bolza.q.numel() + constraint].copy()
+    m[:, bolza.q.numel() + constraint] = 0.0
+    own = np.flatnonzero(bolza.path_controls[constraint] & numbers.movable)
+    gains = -hamiltonian_of(bolza).slopes(points._replace(m=m))[0][:, own]
+    excess, use = _coefficients(bolza, constraint)(*points[:4])
+    lower, upper, u, use = numbers.lower[own], numbers.upper[own], points.u[:, own], use[:, own]
+    with np.errstate(all="ignore"):
+        supply = (use * (u - np.where(use < 0, upper, lower))).sum(axis=1, keepdims=True) - excess
+        ratio = np.where(use == 0, 0.0, gains / use)
+        order = np.argsort(-ratio, axis=1)
+        taken = np.take_along_axis(np.abs(use) * (upper - lower), order, 1).cumsum(axis=1)
+    ratio, short = np.take_along_axis(ratio, order, 1), taken >= supply
+    multiplier = np.where(short, ratio, 0.0).max(axis=1, initial=0)
+    in_line = np.where(short, np.where(short.cumsum(axis=1) == 1, THE_REST, NOTHING), FILLED)
+    served = np.full(points.u.shape, NOTHING)
+    served[np.arange(count)[:, None], own[order]] = np.where(ratio > 0, in_line, NOTHING)
+    return Allocation(served, np.where(np.isfinite(supply[:, 0]), multiplier, given), excess[:, 0])

@@ -132,6 +132,14 @@ class Bolza:
         return np.asarray(self.corner_pairs[~np.isin(self.corner_pairs[:, 0], self.state_corners)])
 
     @cached_property
+    def supplies(self) -> Array:
+        """Whether each path constraint is a stated limit on controls and states together."""
+        stated = [not c.auxiliary and not c.equality for c in self.path_constraints]
+        return np.asarray(
+            used(self.path, self.equations.x) & ~self.on_states & np.array(stated, bool)
+        )
+
+    @cached_property
     def holds_states(self) -> NDArray[np.bool_]:
         """Whether each path constraint, where it binds, fixes the states and not a control."""
         return self.on_states | np.isin(np.arange(len(self.on_states)), self.state_corners[:, 0])

@@ -161,6 +161,14 @@ class Trajectory:
             m = np.hstack([m, flat(self.advanced.local(s))])
         return Points(*self.path(s, numbers), flat(costates.local(s)), m)
 
+    def points_at(self, t: Array, numbers: Numbers) -> Points:
+        """The same, at any times."""
+        costates, multipliers = self.duals
+        m = [np.tile(multipliers.integrals, (len(t), 1)), multipliers.density(t)]
+        m += [] if self.advanced is None else [self.advanced(t)]
+        u = np.clip(self.controls(t), numbers.lower, numbers.upper)
+        return Points(t, self.states(t), u, self.inputs, costates(t), np.hstack(m))
+
     def split(self, pieces: Array) -> Trajectory:
         """The same curves, with interval k in pieces[k] equal parts."""
         return replace(

@@ -10,7 +10,7 @@ from ocp.direct.adapting.loop import Round, Rule, Task
 from ocp.direct.adapting.refinement import Refinement
 from ocp.direct.run import Run
 from ocp.direct.switching.junctions import surveyed
-from ocp.direct.switching.shares import all_shared, shared
+from ocp.direct.switching.shares import all_shared, shared, varying_supplies
 from ocp.direct.switching.survey import SURVEY_INTERVALS, may_switch, resolving_states, stepped
 from ocp.direct.transcription.mesh import Mesh, first_mesh
 from ocp.model.numbers import CENTRE, within
@@ -47,6 +47,8 @@ def sketch(run: Run, guess: Trajectory) -> Task:
     """The first task of a rough solve, which only shows where a guess leads."""
     mesh = mesh_of(run, guess)
     if (switching := _known_to_switch(run.form, guess)).any():
+        if len(varying_supplies(run.form, switching, users=2)):  # steps would overdraw these
+            return shared(run, mesh, guess, switching, sketch=True)
         mesh = stepped(mesh, switching, SURVEY_INTERVALS)
     return Task(resolving_states(run, enough=run.tol / 10), mesh, guess, rough=True)
 

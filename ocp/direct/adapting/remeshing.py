@@ -69,7 +69,7 @@ def refined(mesh: Mesh, found: Estimate, excess: Array, tol: float, split_kinks:
         pieces[explained[found.costates[explained] < _CURVES * np.sqrt(tol)]] = 1
     pieces[widths < _NARROWEST * (breaks[-1] - breaks[0])] = 1
     split = subdivide(breaks, pieces.astype(int))
-    return mesh.with_breaks(_with_kinks(split, breaks[mesh.kinds != LOOSE], kinks, chosen))
+    return mesh.with_breaks(with_kinks(split, breaks[mesh.kinds != LOOSE], kinks, chosen))
 
 
 def _thinned(owner: Array) -> Array:
@@ -79,7 +79,7 @@ def _thinned(owner: Array) -> Array:
     return np.asarray(rank % stride == stride // 2)
 
 
-def _with_kinks(breaks: Array, anchors: Array, kinks: Array, chosen: Array) -> Array:
+def with_kinks(breaks: Array, anchors: Array, kinks: Array, chosen: Array) -> Array:
     """Add the chosen kinks as breaks, and drop the nearby breaks that they replace.
 
     A break is kept if it is among the `anchors` or lies on another kink.

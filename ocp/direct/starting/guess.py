@@ -37,6 +37,7 @@ _DEPTH = 1e-6  # of its peak: a state is resolved no further down
 _HALVINGS, _MOST_BREAKS = 4, 120  # of a mesh that is being resolved
 _MOST_KNOTS = 4  # of a random control
 _MOST_DECADES = 1.2  # by which a random control may widen an open range
+_RATIONINGS = 3
 _INSIDE = 0.01  # of its range: how far a guess keeps a control from its bounds
 
 
@@ -213,7 +214,32 @@ def following(
     def in_force(share: Array) -> Array:
         return np.asarray(levels[(share * len(steps)).astype(int).clip(0, len(steps) - 1)])
 
-    return resolved(form, shares, in_force, _extended(form, inputs))
+    inputs = _extended(form, inputs)
+    return resolved(form, shares, _rationed(form, shares, in_force, inputs), inputs)
+
+
+def _rationed(
+    form: StandardForm, shares: Array, levels: Callable[[Array], Array], inputs: Array | None
+) -> Callable[[Array], Array]:
+    """The levels, cut back in proportion wherever they would overdraw a supply.
+
+    What a policy draws depends on its states, so it is simulated and cut back a few times over.
+    """
+    bolza, numbers, rationed = form.bolza, form.numbers, levels
+    supplies = bolza.supplies
+    users = bolza.path_controls[supplies].any(axis=0)
+    for _ in range(_RATIONINGS if supplies.any() else 0):
+        t, x, u, p = simulated(form, shares, rationed, inputs, hints=False).path(_CHECKS, numbers)
+        at = (t - numbers.start) / (numbers.end - numbers.start)
+        wanted = np.where(users, within(numbers.lower, numbers.upper, levels(at)), u)
+        least = np.where(users, within(numbers.lower, numbers.upper, 0.0), u)
+        over, under = (bolza.along(t, x, v, p)[3][:, supplies] for v in (wanted, least))
+        allowed = np.where((over > 0) & (under < 0), under / (under - over), 1.0).min(axis=1)
+
+        def rationed(share: Array, at: Array = at, allowed: Array = allowed) -> Array:
+            return np.asarray(levels(share) * np.interp(share, at, allowed)[:, None] ** users)
+
+    return rationed
 
 
 def _extended(form: StandardForm, inputs: Array | None) -> Array | None:

@@ -9,11 +9,12 @@ one valley, that costs two batches of simulations and no solve.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ocp.direct.adapting.first import sketch
+from ocp.direct.adapting.first import resuming, sketch
 from ocp.direct.search import Found, Plan, Search, Start
 from ocp.direct.starting import guess as guesses
 from ocp.direct.starting.corners import with_rounded_corners
@@ -21,7 +22,7 @@ from ocp.direct.starting.policies import STEPS, TOL, Screen, screened
 from ocp.direct.switching.survey import SURVEY_INTERVALS
 from ocp.direct.timing.orders import walked
 from ocp.model.numbers import within
-from ocp.numerics.batch import Array, column, merged, used
+from ocp.numerics.batch import Array, merged
 from ocp.optimality.batched import Policies, simulate_many
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.rounding import excursions
@@ -43,6 +44,7 @@ _ROUNDED = 0.1  # of a corner's range, in a sketch
 _SKETCH_TOL, _SKETCH_EFFORT, _FOR_A_FIRST_SKETCH = 1e-3, 0.05, 0.15
 _SKETCHY = 0.02  # the objective of a sketch may be out by this much
 _RIVAL_TOL = 1e-4  # enough to rank a worse optimum and to name its value
+_SURE = 4  # of those tolerances: a rival that lags by more is surely worse
 _FOR_A_WORSE_ONE = 0.05  # of the work, as a worse optimum is only named
 _NEAR_MISS = 2e-5
 _ALIKE = 0.03  # of a state's range, on average: by less, two epidemics do not differ
@@ -61,6 +63,10 @@ def other_valleys(search: Search, optima: list[Found]) -> Plan[list[Found]]:
         if first is None
         else _beyond_hills(screen, members, first)
     )
+    if first is not None and _shared(search.form).any():
+        members = Policies(
+            *map(np.concatenate, zip(_other_priorities(search.form, first), members))
+        )
     sketches = 0
     for controls, inputs in zip(*members, strict=True):
         one_valley = first is not None and sketches >= _IF_ALIKE and len(known) == len(optima)
@@ -70,8 +76,6 @@ def other_valleys(search: Search, optima: list[Found]) -> Plan[list[Found]]:
             continue
         sketches += 1
         best = min((*optima, *rivals), key=lambda one: one.objective, default=rough)
-        lead = (best.objective - rough.objective) / best.size
-        alike = any(_alike(rough.trajectory, other.trajectory) for other in known)
         # A near miss of the tolerance is often the fault of its arcs, so it gets a second try.
         again = (
             best is first
@@ -79,22 +83,46 @@ def other_valleys(search: Search, optima: list[Found]) -> Plan[list[Found]]:
             and first.error < _NEAR_MISS
             and len(known) == len(optima)
         )
-        errors = rough.solved.errors  # those by which a sketch can flatter its objective
-        if (
-            alike
-            and not again
-            and lead < errors.residual.sum() + errors.violation.max() + _RIVAL_TOL
-        ):
-            continue
-        known.append(rough)
-        start = Start("that rough solve", rough.start.chain, rough.solved.trajectory, search.tol)
-        if any(rough.start.chain.options.widths):
-            start = search.start(start.name, rough.trajectory, search.tol)
-        if lead < -_SKETCHY:
-            start = replace(start, tol=max(search.tol, _RIVAL_TOL), effort=_FOR_A_WORSE_ONE)
-        if found := (yield from descended(search, start)):
-            rivals.append(found)
+        if again or not _is_known(rough, best, known):
+            found = yield from _rival(search, rough, best, [] if again else [*optima, *rivals])
+            known.append(rough)
+            rivals += [found] if found else []
     return rivals
+
+
+def _lead(one: Found, best: Found) -> float:
+    """By how much it beats the best, relatively."""
+    return (best.objective - one.objective) / best.size
+
+
+def _is_known(rough: Found, best: Found, known: list[Found]) -> bool:
+    """Whether it lies in a known valley, and beats the best by no more than its errors explain."""
+    errors = rough.solved.errors  # those by which a rough solve can flatter its objective
+    explained = _lead(rough, best) < errors.residual.sum() + errors.violation.max() + _RIVAL_TOL
+    return explained and any(_alike(rough.trajectory, other.trajectory) for other in known)
+
+
+def _rival(search: Search, rough: Found, best: Found, optima: list[Found]) -> Plan[Found | None]:
+    """The optimum of a sketch's valley; to the tolerance only if it is new and may be the best."""
+    start = _going_on(search, rough)
+    if optima:
+        effort = _FOR_A_WORSE_ONE if _lead(rough, best) < -_SKETCHY else 1.0
+        start = replace(start, tol=max(search.tol, _RIVAL_TOL), effort=effort)
+    found = yield from descended(search, start)
+    if not found or start.tol <= search.tol or _lead(found, best) < -_SURE * _RIVAL_TOL:
+        return found
+    if _is_known(found, best, optima):
+        return None
+    return (yield from descended(search, _going_on(search, found)))
+
+
+def _going_on(search: Search, rough: Found) -> Start:
+    """The start that takes a rough solve on to the tolerance."""
+    name, chain = "that rough solve", rough.start.chain
+    if any(chain.options.widths):
+        return search.start(name, rough.trajectory, search.tol)
+    start = Start(name, chain, rough.solved.trajectory, search.tol)
+    return replace(start, first=partial(resuming, rough.solved))
 
 
 def _sketched(
@@ -107,6 +135,7 @@ def _sketched(
     chain, method = search.chain(inputs, widths=widths), search.method.for_guesses
     # A guess that suppresses every wave would get a mesh too coarse for the waves to come.
     intervals = min(len(first.solved.mesh.widths), SURVEY_INTERVALS) if first else 0
+    intervals *= not _shared(search.form).any()  # their own rule begins on a coarse mesh
     guess = guesses.following(chain.form, controls, None if chain.window else inputs, intervals)
     start = Start("a simple policy in another valley", chain, guess, _SKETCH_TOL, method, sketch)
     start = replace(start, local=True, effort=_SKETCH_EFFORT if first else _FOR_A_FIRST_SKETCH)
@@ -148,10 +177,9 @@ def _beyond_hills(screen: Screen, members: Policies, optimum: Found) -> Policies
     better = (optimum.objective - line[0]) / screen.spread
     # If steps lose so much of the optimum's gain, there may be valleys that the screen cannot see.
     rugged = outcomes.objective[-1] - optimum.objective > _RUGGED * screen.spread
-    # Nor can it see them where its members break a limit on controls and states, such as a supply.
-    paths = column([c.excess for c in form.bolza.path_constraints])
-    mixed = np.flatnonzero(~form.bolza.on_states & used(paths, form.equations.x))
-    rugged |= (screen.outcomes.excess[:, mixed] > 0).any(axis=1).mean() > _MOST
+    # Nor can it see them where its members overdraw a supply. A shared one has `_other_priorities`.
+    unshared = np.flatnonzero(form.bolza.supplies & ~_shared(form))
+    rugged |= (screen.outcomes.excess[:, unshared] > 0).any(axis=1).mean() > _MOST
     worth = np.flatnonzero(np.maximum(hill, better) > _A_HILL)
     others = np.setdiff1d(np.arange(len(hill)), worth) if rugged else worth[:0]
     others = np.arange(len(hill)) if optimum.approximate and not len(worth) else others
@@ -166,6 +194,33 @@ def _beyond_hills(screen: Screen, members: Policies, optimum: Found) -> Policies
     distances = np.abs(members.controls - members.controls[chosen[0]]).sum(axis=(1, 2))
     furthest = int(np.where(near, distances, -1.0).argmax())
     return members.take(list(dict.fromkeys([chosen[0], furthest, *chosen[1:]]))[:_SOLVED])
+
+
+def _other_priorities(form: StandardForm, optimum: Found) -> Policies:
+    """Where controls share a supply that runs short: policies that give all of it to one of them.
+
+    Whom to serve first is a choice between valleys, such as the spreaders or the vulnerable. The
+    optimum's own first choice is left out, and those that it serves least come first.
+    """
+    ours, numbers = as_steps(form, optimum.trajectory, STEPS), form.numbers
+    short = optimum.trajectory.duals[1].masses.any(axis=0)
+    users = _users(form)[short & _shared(form)].any(axis=0)
+    low, high = (within(numbers.lower, numbers.upper, end)[users] for end in (0.0, 1.0))
+    efforts = (ours.controls[0][:, users] - low) / (high - low)
+    others = np.argsort(efforts.cumsum(axis=0).sum(axis=0))[:-1][: _SOLVED - 1]
+    policies = ours.take([0] * len(others))
+    policies.controls[..., users] = np.where(np.eye(len(low))[others, None], high, low)
+    return policies
+
+
+def _shared(form: StandardForm) -> Array:
+    """Whether each path constraint is a supply that several controls draw on."""
+    return np.asarray(form.bolza.supplies & (_users(form).sum(axis=1) > 1))
+
+
+def _users(form: StandardForm) -> Array:
+    """(path constraints, controls): the controls that each one limits."""
+    return np.asarray(form.bolza.path_controls & form.numbers.movable & ~form.bolza.slacks)
 
 
 def _valley_floors(screen: Screen, merits: Array) -> Array:

@@ -143,7 +143,7 @@ class Transcription:
 
         masses = np.zeros(self.path.shape)
         if self.guess.multipliers is not None:
-            masses = self.unknowns.sample(self.guess.multipliers.density, rule.nodes)
+            masses = self.unknowns.sample_within(self.guess.multipliers.density, rule.nodes)
             masses *= np.outer(mesh.widths, rule.weights)[:, :, None]
             ends = np.interp(self.guess.breaks[1:], mesh.breaks[1:], np.arange(self.count))
             np.add.at(masses[:, -1], ends.round().astype(int), self.guess.multipliers.atoms[:, 1])

@@ -34,6 +34,8 @@ class Mesh:
 
     In a `survey`, steps meet a constraint only in the mean over their interval. Held to it at every
     node they would waste part of a supply, and so miss whole arcs.
+
+    `handovers` are breaks at which a supply passes from one control to another.
     """
 
     breaks: Array  # (intervals + 1,)
@@ -46,6 +48,7 @@ class Mesh:
     degree: int
     survey: bool = False
     reach: float = MOVE_LIMIT
+    handovers: tuple[float, ...] = ()
 
     @property
     def widths(self) -> Array:

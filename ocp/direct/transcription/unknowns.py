@@ -16,7 +16,7 @@ from ocp.direct.transcription.mesh import LOOSE, LOWER, MOVING, UPPER, Integers,
 from ocp.direct.transcription.path_constraints import continued
 from ocp.direct.transcription.scheme import Scheme
 from ocp.numerics.batch import Array, merged
-from ocp.numerics.curve import Curve, chebyshev, flat, lagrange, times_in
+from ocp.numerics.curve import Curve, chebyshev, flat, gauss, lagrange, times_in
 from ocp.optimality.sizes import Sizes, local_sizes
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.delays.ties import ties_of
@@ -28,6 +28,9 @@ SHORTEST_PHASE = 1e-7  # of the horizon
 # larger scale the damping falls on the controls, and first solves take half the iterations.
 _FREER = 30
 _TIME_COLUMNS = 2  # the last inputs of an element: t, and the width of its interval
+# Of its size. The control that holds a supply reaches a bound just as it hands over. If both limits
+# held at that node, the supply's multiplier there would be arbitrary, so the bound gives way.
+_AT_A_HANDOVER = 0.01
 _OVERSHOOT = 0.02  # of a range. With none, a bound and its delayed twin would both hold
 
 
@@ -67,6 +70,13 @@ class Unknowns:
             breaks[-1] - breaks[0]
         )
         return curve(stretched.ravel()).reshape(*t.shape, -1)
+
+    def sample_within(self, curve: Curve, s: Array) -> Array:
+        """The same for a curve that jumps at handovers, which may have moved a little since."""
+        if not self.mesh.handovers:
+            return self.sample(curve, s)
+        inner = gauss(len(s))[0]
+        return np.asarray(lagrange(inner, s) @ self.sample(curve, inner))
 
     def add_states(self) -> None:
         guess, numbers, sizes, steps = self.guess, self.numbers, self.sizes, self.scheme.steps
@@ -109,10 +119,15 @@ class Unknowns:
             # By control first, so that the intervals of one period follow each other.
             i, k = np.nonzero(shape == mesh.shapes.T)
             new = ~carried[k, i]
+            size, room = self.sizes.controls[i[new], None], 0.0
+            if mesh.handovers and shape == mesh.degree:
+                ending = np.isin(mesh.breaks[k[new] + 1, None], mesh.handovers)
+                room = _AT_A_HANDOVER * size * ending * (support == 1)
             unknowns = self.program.variables(
-                self.sample(self.guess.controls, support)[k[new], :, i[new]],
-                self.sizes.controls[i[new], None],
-                *(bound[k[new], i[new], None] for bound in (lower, upper)),
+                self.sample_within(self.guess.controls, support)[k[new], :, i[new]],
+                size,
+                lower[k[new], i[new], None] - room,
+                upper[k[new], i[new], None] + room,
             )
             self.pieces.append((k, i, support, unknowns[np.cumsum(new) - 1]))
 
