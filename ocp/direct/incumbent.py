@@ -24,6 +24,7 @@ from ocp.direct.transcription.mesh import graded
 from ocp.errors import SolveError
 from ocp.optimality.batched import Policies, as_curve, simulate_many
 from ocp.optimality.conditions import at_end, broken_constraints, path_violation
+from ocp.optimality.integration import objective_under
 from ocp.rewriting.goals.peaks import with_true_peaks
 from ocp.rewriting.trajectory import Extremal, Trajectory
 from ocp.solution.evaluation import Along
@@ -32,6 +33,7 @@ from ocp.solution.following import simulate_policy
 _SAFETY = 3  # on an estimated error
 _ROUGH = 1e-4  # the least that an iterate on the way is taken to be out by
 _FINE = 1e-7  # the tolerance of a batch of simulations that chooses the best policy
+_QUICK = 1e-6  # that of one simulation of the user's guess
 _STEPS_OF_A_GUESS = 96
 _MOVED = 0.05  # of the ranges, on average: an optimum so near its guess has gone downhill from it
 _MOST_CHECKS = 5  # of iterates, each by a simulation
@@ -103,6 +105,8 @@ def _best_policy(
         screen = screened(form)
         close = screen.outcomes.objective < best.objective + TOL * screen.spread
         policies = screen.policies.take(close & screen.feasible(screen.outcomes))
+    elif _costs_more(search, guess, best):
+        return None
     else:
         policies, ours = (as_steps(form, t, _STEPS_OF_A_GUESS) for t in (guess, best.trajectory))
         sizes, own = best.solved.sizes, form.numbers.movable
@@ -124,6 +128,14 @@ def _best_policy(
     start = guesses.following(chain.form, policies.controls[k], None if chain.window else inputs)
     name = "a policy that does better, in small steps"
     return _true_cost(search, policies.take([k])), Start(name, chain, start, search.tol, local=True)
+
+
+def _costs_more(search: Search, guess: Trajectory, best: Found) -> bool:
+    """Whether one quick simulation shows that the guess is no rival, whatever limits it keeps."""
+    numbers = search.form.numbers
+    bounds = np.array([numbers.lower, numbers.upper])
+    cost = objective_under(search.form, guess.controls, bounds, best.size, _QUICK)
+    return bool(not numbers.held.any() and cost >= best.objective)
 
 
 def _true_cost(search: Search, policy: Policies) -> float:

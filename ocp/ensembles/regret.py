@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import math
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ocp.ensembles.variants import Variants
 from ocp.errors import SolveError
-from ocp.numerics.ode import IntegrationFailed
 from ocp.optimality.conditions import broken_constraints
 from ocp.optimality.integration import objective_under
 from ocp.optimality.sizes import sizes_of
@@ -46,17 +44,13 @@ def with_regret(
 def _without_curves(optimum: Solution, nominal: Solution, tol: float) -> float:
     """The regret in a fifth of a simulation's time; NaN unless the nominal mesh will serve."""
     form, policy = optimum.form, nominal.trajectory
-    bolza, e, ours, theirs = form.bolza, form.equations, form.numbers, nominal.form.numbers
-    constrained = bolza.path_constraints or bolza.end_constraints or bolza.q.numel()
-    eventful = e.free or e.delays or e.impulses or e.jumps or e.forcing or policy.pools
-    if constrained or eventful or (ours.start, ours.end) != (theirs.start, theirs.end):
+    ours, theirs = form.numbers, nominal.form.numbers
+    if form.bolza.constraints or policy.pools:
         return math.nan
     bounds = np.clip([theirs.lower, theirs.upper], ours.lower, ours.upper)
     size, accuracy = abs(optimum.objective) or 1.0, max(tol / 100, 1e-14)
-    with suppress(IntegrationFailed):
-        found = objective_under(form, policy.controls, bounds, size, accuracy)
-        return found - bolza.sense * optimum.objective
-    return math.nan
+    found = objective_under(form, policy.controls, bounds, size, accuracy)
+    return found - form.bolza.sense * optimum.objective
 
 
 def broken_constraint(simulation: Solution) -> str:

@@ -5,9 +5,10 @@ Converting an array to a `DM` and back costs more than evaluating a small model 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
-from typing import Any
+from threading import get_ident
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -94,22 +95,20 @@ def evaluate_each(function: ca.Function, *arguments: Any) -> Array:
 
     An argument has a row for each point, as the first must, or is 1-D and the same at all.
     """
-    count, (sizes, (width,)) = len(arguments[0]), _sizes(function)
+    arrays = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
+    count, shared = len(arrays[0]), tuple([array.ndim < 2 for array in arrays])
+    wanted = _GROUPS[count >= _GROUPS[0] * _GROUPS[1] // 4] if count >= _GROUPS[0] else 1
+    buffer, run, group, sizes, width = _prepared(function, wanted, shared, get_ident())
     results = np.empty((count, width))
     if not results.size:
         return results
-    arrays = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
-    shared = tuple([array.ndim < 2 for array in arrays])
-    group = _GROUPS[0] if count < _GROUPS[0] * _GROUPS[1] // 4 else _GROUPS[1]
-    mapped, group = _mapped(function, group if count >= group else 1, shared)
-    buffer, run = mapped.buffer()
     moving = []
-    for i, (array, size) in enumerate(zip(arrays, sizes, strict=True)):
-        if array.size != (size if shared[i] else size * count):
+    for i, array in enumerate(arrays):
+        if array.size != (sizes[i] if shared[i] else sizes[i] * count):
             raise ValueError(f"input {i} of {function.name()} has the wrong shape, {array.shape}")
-        if size and shared[i]:
+        if sizes[i] and shared[i]:
             buffer.set_arg(i, array.data)
-        elif size:
+        elif sizes[i]:
             moving.append((i, array.data))
     rows = results.data
     for first in (*range(0, count - group, group), count - group):  # the last group may overlap
@@ -120,21 +119,26 @@ def evaluate_each(function: ca.Function, *arguments: Any) -> Array:
     return results
 
 
-def _mapped(function: ca.Function, group: int, shared: tuple[bool, ...]) -> tuple[ca.Function, int]:
-    """The function of so many points at once; or of one, if it is long."""
-    if group == 1 or _instructions(function) > _LONG:
-        return function, 1
-    return _map(function, group, shared), group
+class _Prepared(NamedTuple):
+    """A function of `group` points, ready to run. `sizes` and `width` are those of one point."""
+
+    buffer: Any
+    run: Callable[[], None]
+    group: int
+    sizes: list[int]
+    width: int
 
 
 @remembered
-def _instructions(function: ca.Function) -> int:
-    return int(function.n_instructions())
-
-
-@remembered
-def _map(function: ca.Function, group: int, shared: tuple[bool, ...]) -> ca.Function:
-    return function.map(group, list(shared)) if any(shared) else function.map(group)
+def _prepared(
+    function: ca.Function, group: int, shared: tuple[bool, ...], thread: int
+) -> _Prepared:
+    """For so many points at once; or for one, if it is long. Threads cannot share a buffer."""
+    sizes, (width,) = _sizes(function)
+    if group == 1 or function.n_instructions() > _LONG:
+        return _Prepared(*function.buffer(), 1, sizes, width)
+    mapped = function.map(group, list(shared)) if any(shared) else function.map(group)
+    return _Prepared(*mapped.buffer(), group, sizes, width)
 
 
 def cleaned(values: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from ocp.numerics.batch import Array, call, column
 from ocp.numerics.cache import built_once
 from ocp.numerics.curve import Curve, owners
-from ocp.numerics.ode import Flow, Rows, polynomial, spans, time_in
+from ocp.numerics.ode import Flow, IntegrationFailed, Rows, polynomial, spans, time_in
 from ocp.numerics.steps import POINTS
 from ocp.optimality.delayed import by_steps, sampled
 from ocp.optimality.sizes import positive
@@ -91,13 +91,21 @@ def objective_under(
 ) -> float:
     """The minimised objective, which is of about this `size`, from one run that keeps no curves.
 
-    The controls are clipped to `bounds`. The form has no free inputs, delays, impulses or q.
+    The controls are clipped to `bounds`, and constraints are not looked at. The result is NaN where
+    that takes more than the controls' own mesh, as with events or free values, or if the run fails.
     """
+    e, numbers = form.equations, form.numbers
+    eventful = e.free or e.delays or e.impulses or e.jumps or e.forcing or form.bolza.q.numel()
+    if eventful or (numbers.start, numbers.end) != tuple(controls.breaks[[0, -1]]):
+        return np.nan
     inputs = form.numbers.inputs
     initial = call(form.equations.constants, inputs)[0]
     flow = _flow(with_safe_roots(form).bolza, len(initial) + 1, controls.terms, (1.0,), tol)
     start, sizes = np.append(initial, 0.0), np.append(_sizes(form, initial), size)
-    end = flow.chained(start, sizes, _rows(controls, *bounds, inputs), siphons(form))[-1, -1]
+    try:
+        end = flow.chained(start, sizes, _rows(controls, *bounds, inputs), siphons(form))[-1, -1]
+    except IntegrationFailed:
+        return np.nan
     multipliers = np.zeros(len(form.bolza.end_constraints))
     return float(form.bolza.at_end([end[:-1]], [], inputs, multipliers)[0][0, 0] + end[-1])
 

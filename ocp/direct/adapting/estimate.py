@@ -166,6 +166,13 @@ def estimate(
     )
 
 
+def whole_gap(form: StandardForm, iterate: Iterate, sizes: Sizes) -> float:
+    """The relative fall of the objective, with H at its least over the whole range."""
+    s, weights = iterate.trajectory.quadrature(_POINTS)
+    gap = best_controls(form, exact_points(form, iterate.trajectory, s), sizes, whole=True)[1]
+    return float(weights @ gap[:, 0]) / sizes.objective
+
+
 def _has_room(form: StandardForm, trajectory: Trajectory, sizes: Sizes) -> Array:
     """Whether each integral stands only in constraints that are far from binding."""
     bolza = form.bolza

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ocp.direct.adapting.drift import Drift, even_pieces
-from ocp.direct.adapting.estimate import estimate
+from ocp.direct.adapting.estimate import estimate, whole_gap
 from ocp.direct.adapting.loop import Round, Rule, Task
 from ocp.direct.adapting.remeshing import excess_errors, refined
 from ocp.direct.outcomes import MeshExhausted, NotMinimal
@@ -142,6 +142,8 @@ def _not_minimal(solved: Round, margin: float) -> NotMinimal | None:
     hamiltonian = hamiltonian_of(run.form.bolza)
     if hamiltonian.quadratic and hamiltonian.separable:
         return None  # its minimum was found in closed form
+    if whole_gap(run.form, iterate, solved.sizes) <= margin:
+        return None
     whole = estimate(run.form, iterate, solved.sizes, run.tol, whole=True)
     if np.sum(whole.gap - solved.errors.gap) <= margin:
         return None

@@ -64,9 +64,8 @@ def other_valleys(search: Search, optima: list[Found]) -> Plan[list[Found]]:
         else _beyond_hills(screen, members, first)
     )
     if first is not None and _shared(search.form).any():
-        members = Policies(
-            *map(np.concatenate, zip(_other_priorities(search.form, first), members))
-        )
+        pairs = zip(_other_priorities(search.form, first), members, strict=True)
+        members = Policies(*map(np.concatenate, pairs))
     sketches = 0
     for controls, inputs in zip(*members, strict=True):
         one_valley = first is not None and sketches >= _IF_ALIKE and len(known) == len(optima)

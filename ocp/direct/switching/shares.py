@@ -4,9 +4,9 @@ The controls join and leave singular arcs one after another, with too many junct
 one. So each is a straight line on each interval, which cannot oscillate and keeps its bounds
 between the nodes, and intervals are split until H is at its minimum to within the tolerance.
 
-Lines would waste part of a supply that moves with the states. Where such a supply binds, one control
-*holds* it: it is a full polynomial, and takes whatever the others leave. The mesh gets a break at
-each of the `handovers` from one holder to the next.
+Lines would waste part of a supply that moves with the states. Where such a supply binds, one
+control *holds* it: it is a full polynomial, and takes whatever the others leave. The mesh gets a
+break at each of the `handovers` from one holder to the next.
 """
 
 from __future__ import annotations
@@ -137,7 +137,7 @@ class Shares(Rule):
 
 
 def _time_scales(solved: Round, supplies: Array, t: Array) -> Array:
-    """At each time: how soon the draw on a supply would change by its size, with no control moved."""
+    """At each time: how soon the draw on a supply changes by its size, if no control moves."""
     form, trajectory, horizon = solved.run.form, solved.trajectory, np.ptp(solved.mesh.breaks)
     _, x, u, p, *_ = trajectory.points_at(t, form.numbers)
     later = np.minimum(t + _BRIEF * horizon, solved.mesh.breaks[-1])
