@@ -46,6 +46,7 @@ class Start:
     cautious: bool = False  # see `Run`
     local: bool = False
     hasty: bool = False
+    thinned: bool = False  # whether the guess is an earlier solution, without its multipliers
     to_beat: float = math.inf
     effort: float | None = 1.0  # its share of `MAX_WORK`; None for what the last start has left
     instead: StandardForm | None = None  # a problem to solve in place of `chain.form`
@@ -187,7 +188,8 @@ class Search:
 
 def _ipopt_agrees(start: Start, solved: Round) -> bool:
     """IPOPT has the last word on an answer, unless the guess was an earlier solution."""
-    if solved.rough or start.guess.costates is not None or solved.iterate.check is None:
+    earlier = start.guess.costates is not None or start.thinned
+    if solved.rough or earlier or solved.iterate.check is None:
         return True
     accepted = solved.iterate.check()
     log.info("  IPOPT %s", "confirms the optimum" if accepted else "does not agree, and goes on")

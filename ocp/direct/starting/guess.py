@@ -137,10 +137,19 @@ def _drift(form: StandardForm, guess: Trajectory) -> Array:
     return np.asarray(np.diff(guess.breaks)[:, None] * worst)
 
 
+def _relative_drift(form: StandardForm, guess: Trajectory) -> Array:
+    sizes = np.where(form.bolza.unit_sized, 1.0, positive(peaks_of(guess.states)))
+    return np.asarray(_drift(form, guess) / sizes)
+
+
 def follows_model(form: StandardForm, guess: Trajectory) -> bool:
     """Whether a simulation's mesh is fine enough to show every state's course."""
-    sizes = np.where(form.bolza.unit_sized, 1.0, positive(peaks_of(guess.states)))
-    return bool((_drift(form, guess) < _SHOWN * sizes).all())
+    return bool((_relative_drift(form, guess) < _SHOWN).all())
+
+
+def strays(form: StandardForm, guess: Trajectory) -> float:
+    """By how many of its own sizes a state strays from the model, over the whole horizon."""
+    return float(np.nan_to_num(_relative_drift(form, guess), nan=np.inf).sum(axis=0).max())
 
 
 def resolved(

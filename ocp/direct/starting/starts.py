@@ -42,6 +42,9 @@ INTERVALS = 12  # of the first mesh: enough to show one wave
 # A wave rises within a few e-folds of unchecked growth. On a mesh that hides it, the optimiser
 # finds a policy that only the mesh rewards.
 _E_FOLDS, _MOST_INTERVALS = 8, 60
+# A given optimum is from afar if its curves stray from the model by this many of their sizes. Its
+# mesh is then thinned, if it has this many times the intervals of a first one.
+_AFAR, _WORTH_THINNING = 2.0, 2
 _FINER = 4  # explicit steps need this many intervals for one of collocation
 _EASIER_TOL = 1e-3  # of a solve that only makes a guess
 # Stop trying guesses once two have stalled with an error below this: the mesh is then the cause.
@@ -71,6 +74,7 @@ class Guess(NamedTuple):
     make: Callable[[Tried], Trajectory | Plan[Trajectory | None] | None]
     cautious: bool = False  # see `Run`
     hasty: bool = False
+    thinned: bool = False  # see `Start`
 
 
 def first_optimum(
@@ -83,13 +87,12 @@ def first_optimum(
     """The optimum from the first of `STARTS` that leads to one; or else a `SolveError`."""
     tried, failed, rounded = Tried(search, chain, method or search.method, given), [], False
     search.work.allow(1.0)
-    for name, make, cautious, hasty in STARTS:
+    for name, make, cautious, hasty, thinned in STARTS:
         guess = make(tried)
         if (guess := (yield from guess) if isinstance(guess, Generator) else guess) is None:
             continue
-        start = Start(
-            name, tried.chain, guess, tol, tried.method, cautious=cautious, hasty=hasty, effort=None
-        )
+        start = Start(name, tried.chain, guess, tol, tried.method, effort=None)
+        start = replace(start, cautious=cautious, hasty=hasty, local=thinned, thinned=thinned)
         if found := (yield start):
             return found
         failed.append(search.failures[-1])
@@ -109,6 +112,24 @@ def first_optimum(
 
 def _given(tried: Tried) -> Trajectory | None:
     return tried.given and tried.chain.forward(tried.given)
+
+
+def _given_from_afar(tried: Tried) -> Trajectory | None:
+    """An optimum for very different values is many steps away, and those are cheap on a small mesh.
+
+    Its multipliers mislead, and its mesh is fine in the wrong places. So only its curves are kept.
+    """
+    form, given, e = tried.form, tried.given, tried.form.equations
+    if given is None or given.costates is None or tried.method.name != "collocation":
+        return None
+    count = _first_intervals(form)
+    if len(given.solver_breaks) < _WORTH_THINNING * count or e.free or e.delays or e.impulses:
+        return None
+    guess = tried.chain.forward(given)
+    if hamiltonian_of(form.bolza).linear.any() or guesses.strays(form, guess) < _AFAR:
+        return None
+    kept = np.linspace(0, len(guess.solver_breaks) - 1, count + 1).round().astype(int)
+    return Trajectory(guess.states, guess.controls, guess.inputs, mesh=guess.solver_breaks[kept])
 
 
 def _unheld(tried: Tried) -> Plan[Trajectory | None]:
@@ -157,8 +178,11 @@ def _coarse(tried: Tried) -> Trajectory | None:
 
 def middle_guess(form: StandardForm) -> Trajectory:
     """The usual first guess."""
-    count = np.clip(guesses.e_folds(form) / _E_FOLDS, INTERVALS, _MOST_INTERVALS)
-    return guesses.affordable(form, graded(int(count)))
+    return guesses.affordable(form, graded(_first_intervals(form)))
+
+
+def _first_intervals(form: StandardForm) -> int:
+    return int(np.clip(guesses.e_folds(form) / _E_FOLDS, INTERVALS, _MOST_INTERVALS))
 
 
 def _middle_again(tried: Tried) -> Trajectory | None:
@@ -189,6 +213,7 @@ def _feasible(tried: Tried) -> Plan[Trajectory | None]:
 
 
 STARTS = (
+    Guess("the given guess, on a coarse mesh", _given_from_afar, hasty=True, thinned=True),
     Guess("the given guess", _given, hasty=True),
     Guess("the optimum with no control held", _unheld),
     Guess("the optimum by collocation", partial(_by_collocation, with_a_target=True)),
