@@ -135,10 +135,11 @@ def _prepared(
 ) -> _Prepared:
     """For so many points at once; or for one, if it is long. Threads cannot share a buffer."""
     sizes, (width,) = _sizes(function)
-    if group == 1 or function.n_instructions() > _LONG:
-        return _Prepared(*function.buffer(), 1, sizes, width)
-    mapped = function.map(group, list(shared)) if any(shared) else function.map(group)
-    return _Prepared(*mapped.buffer(), group, sizes, width)
+    group = 1 if function.n_instructions() > _LONG else group
+    if group > 1:
+        function = function.map(group, list(shared)) if any(shared) else function.map(group)
+    buffer, run = function.buffer()
+    return _Prepared(buffer, run, group, sizes, width)
 
 
 def cleaned(values: Array) -> Array:

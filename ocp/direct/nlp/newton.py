@@ -44,6 +44,7 @@ _HALVINGS = 8  # of the step length, in the line search
 # The same for an active set from a cold start, where a barrier does better than many short steps.
 _COLD_HALVINGS = 3
 _SHIFTS = 12  # attempts to make the Hessian convex; each at least triples the diagonal shift
+_LARGEST_SHIFT = 1e10  # with more, the steps are too short ever to arrive
 _REUSE_FACTORS = 1e-3  # factors are reused until the unknowns have moved this far
 # Limits on the preconditioner's dense block: its decisions, and states times decisions (1.2 GB).
 _WIDEST_BLOCK, _BLOCK_ENTRIES = 1500, 150_000_000
@@ -99,6 +100,8 @@ class Newton:
         y, self.multipliers = program.start()
         self.warm = bool(self.multipliers[:n].any())
         large = not isinstance(algebra, Dense)  # only then is IPOPT much slower
+        # Unless Riccati's recursion takes them, each costs a pass through the stages.
+        self.too_many_caps = len(program.ordering.on_states) > program.ordering.size / 2
         self.bounds: ActiveSet | Barrier = (
             self.barrier()
             if barrier
@@ -118,7 +121,8 @@ class Newton:
         from ocp.direct.nlp.predictor import Predictor
         from ocp.direct.nlp.riccati import local_stages
 
-        if o.has_linear_decisions and (stages := local_stages(o)):
+        if (o.has_linear_decisions or self.too_many_caps) and (stages := local_stages(o)):
+            self.too_many_caps = False
             return Predictor(*given, stages)
         return Barrier(*given, min(_BLOCK_ENTRIES // self.n, _WIDEST_BLOCK))
 
@@ -138,7 +142,7 @@ class Newton:
         ordering, bounded = self.program.ordering, np.isfinite(self.program.instance.bounds)
         if not self.algebra.applies or (ordering.column_of[bounded.any(axis=0)] < self.n).any():
             raise NewtonFailed("the states cannot be eliminated stage by stage")
-        if len(ordering.on_states) > ordering.size / 2:  # each costs a pass through the stages
+        if self.too_many_caps:
             raise NewtonFailed("too many constraints hold the states")
 
     def iterate(self) -> str:
@@ -208,7 +212,7 @@ class Newton:
                 return step, self.bounds.solve(step, self.at.y[self.n :], self.shift, accuracy)
             except NotConvex as found:
                 self.shift = 3 * (self.shift + found.curvature)
-                if not np.isfinite(self.shift):
+                if not self.shift < _LARGEST_SHIFT:
                     break
         raise NewtonFailed("the program is not convex here")
 

@@ -12,7 +12,8 @@ projection (Gould, Hribar and Nocedal 2001). `ordered` gives the layout of the v
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeAlias
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -39,10 +40,7 @@ class NotConvex(Exception):
 
 
 class Linearised:
-    """The linearised defects, factored, and the other constraints with the states eliminated.
-
-    `constraints` is their reduced Jacobian, of the shape (constraints, decisions).
-    """
+    """The linearised defects, factored, and the other constraints with the states eliminated."""
 
     def __init__(self, ordering: Ordering, algebra: Algebra, jacobian: Array) -> None:
         self.ordering, self.algebra, self.factors = ordering, algebra, algebra.factors(jacobian)
@@ -53,13 +51,24 @@ class Linearised:
         if self.constrained:
             self.by_states = algebra.matrix(ordering.constraints_by_states, jacobian)
             self.to_states = self.by_states.T
-            each = np.arange(ordering.rows - ordering.states)
-            through = np.empty((len(ordering.on_states), ordering.unknowns - ordering.states))
-            for row, i in zip(through, ordering.on_states, strict=True):
-                row[:] = -(self.to_decisions @ self.factors.backward(self.to_states @ (each == i)))
-            self.constraints = algebra.constraints(
-                ordering.constraints_by_decisions, jacobian, ordering.on_states, through
-            )
+
+    @cached_property
+    def constraints(self) -> Any:
+        """Their reduced Jacobian, (constraints, decisions). Each on the states costs a pass."""
+        o = self.ordering
+        each = np.arange(o.rows - o.states)
+        through = np.empty((len(o.on_states), o.unknowns - o.states))
+        for row, i in zip(through, o.on_states, strict=True):
+            row[:] = self.through_states(each == i)
+        return self.algebra.constraints(
+            o.constraints_by_decisions, self.jacobian, o.on_states, through
+        )
+
+    def through_states(self, multipliers: Array) -> Array:
+        """The gradient of multipliers · constraints by the decisions, by way of the states."""
+        return np.asarray(
+            -(self.to_decisions @ self.factors.backward(self.to_states @ multipliers))
+        )
 
 
 class Step:
@@ -78,7 +87,7 @@ class Step:
         own = o.hessian.rows[o.diagonal] - o.states
         self.curvature = np.bincount(own, hessian[o.diagonal], self._count).astype(float)
         self._point = self.response(np.zeros(self._count), residuals[: o.states], gradient)
-        self._infeasibility = residuals[o.states :]
+        self._infeasibility = self._residuals = residuals[o.states :]
         if rows.constrained:
             self._infeasibility = self._infeasibility + rows.by_states @ self._point[: o.states]
         self._constraint_multipliers, self.products = np.zeros(len(self._infeasibility)), 0
@@ -165,15 +174,17 @@ class Step:
 
         `solve` maps (gradient, infeasibility) to (change of the decisions, multipliers).
         """
-        rows = self.rows
+        rows, o = self.rows, self.rows.ordering
+        direct = rows.algebra.matrix(o.constraints_by_decisions, rows.jacobian)
         for k in range(most):
-            gradient, infeasibility = (
-                self.gradient + barrier_gradient + added * self.decisions,
-                self._infeasibility,
-            )
+            gradient = self.gradient + barrier_gradient + added * self.decisions
+            infeasibility = self._residuals
             if rows.constrained:
-                gradient += rows.constraints.T @ self._constraint_multipliers
-                infeasibility = infeasibility + rows.constraints @ self.decisions
+                gradient += direct.T @ self._constraint_multipliers
+                infeasibility = infeasibility + direct @ self.decisions
+            if len(o.on_states):
+                gradient += rows.through_states(self._constraint_multipliers)
+                infeasibility += rows.by_states @ self._point[: o.states]
             if k and np.abs(np.append(gradient, infeasibility)).max() <= tol:
                 break
             d, multipliers = solve(gradient, infeasibility)

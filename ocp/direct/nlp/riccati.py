@@ -6,12 +6,13 @@ go, and eliminates d:
 
     gain K = -Q_dd⁻¹ Q_dx,        P = Q_xx + Q_xd K
 
-A stage's own constraints border Q_dd. A forward pass then gives the step. See Rao, Wright and
-Rawlings (1998).
+A stage's constraints on its decisions border Q_dd. An inequality c on its states adds CᵀΣC to Q,
+where C is its Jacobian and Σ the barrier's curvature in its slack. A forward pass then gives the
+step. See Rao, Wright and Rawlings (1998).
 
-This is for controls that enter linearly. They have no curvature of their own, so conjugate
-gradients need about one product for each that is off its bounds, whereas the recursion's cost is
-linear in the number of stages.
+The cost is linear in the number of stages. Conjugate gradients need about one product for each
+linear control that is off its bounds, and a pass through the stages for each limit on the states.
+So this is for programs with many of either.
 """
 
 from __future__ import annotations
@@ -27,33 +28,45 @@ from ocp.direct.nlp.sparse import Factors
 from ocp.direct.transcription.mesh import Integers
 from ocp.numerics.batch import Array
 
+_SPARSE = 0.1  # the share of nonzeros below which sparse products are the quicker
+
 
 class Stage(NamedTuple):
-    """A stage's decisions and constraints, and its entries, numbered within it."""
+    """A stage's decisions and constraints, and its entries, numbered within it.
+
+    Its unknowns are its states and then its decisions. The inequalities on states are set apart as
+    `capped` rows, each with its slack, which is not among the stage's decisions.
+    """
 
     decisions: Integers
     constraints: Integers
     by_decisions: Entries
     limits: Entries
-    hessian: Entries  # by its states, and then its decisions
+    hessian: Entries  # by its unknowns
+    capped: Integers
+    slacks: Integers
+    caps: Entries  # the Jacobian of those rows by its unknowns
 
 
 def local_stages(ordering: Ordering) -> list[Stage] | None:
     """The program split into stages; None if anything but the states couples two of them."""
     o, size = ordering, ordering.size
-    states, acts, limits = o.defects_by_states, o.defects_by_decisions, o.constraints_by_decisions
-    of_decision, of_constraint = np.full(acts.shape[1], -1), np.full(limits.shape[0], -1)
+    states, acts = o.defects_by_states, o.defects_by_decisions
+    rows = o.jacobian.block(range(o.states, o.rows), range(o.unknowns))
+    slack_of = np.full(rows.shape[0], -1)
+    slack_of[o.row_of[o.inequalities] - o.states] = o.slacks - o.states
+    of_unknown = np.append(np.arange(o.states) // size, np.full(acts.shape[1], -1))
+    of_decision, of_constraint = of_unknown[o.states :], np.full(rows.shape[0], -1)
     of_decision[acts.columns] = acts.rows // size
-    np.maximum.at(of_constraint, limits.rows, of_decision[limits.columns])
-    slacks = of_decision[limits.columns] < 0
-    of_decision[limits.columns[slacks]] = of_constraint[limits.rows[slacks]]
-    of_unknown = np.append(np.arange(o.states) // size, of_decision)
+    np.maximum.at(of_constraint, rows.rows, of_unknown[rows.columns])
+    idle = of_unknown[rows.columns] < 0
+    of_unknown[rows.columns[idle]] = of_constraint[rows.rows[idle]]
     if (
-        len(o.on_states)
+        (slack_of[o.on_states] < 0).any()
         or min(of_decision.min(initial=0), of_constraint.min(initial=0)) < 0
         or (states.rows // size - states.columns // size > 1).any()
         or (of_decision[acts.columns] != acts.rows // size).any()
-        or (of_decision[limits.columns] != of_constraint[limits.rows]).any()
+        or (of_unknown[rows.columns] != of_constraint[rows.rows]).any()
         or (of_unknown[o.hessian.rows] != of_unknown[o.hessian.columns]).any()
     ):
         return None
@@ -62,23 +75,22 @@ def local_stages(ordering: Ordering) -> list[Stage] | None:
         ends = np.cumsum(np.bincount(stage, minlength=o.stages))
         return np.split(np.argsort(stage, kind="stable"), ends[:-1])
 
-    def part(full_step: Entries, at: Integers, rows: Array, columns: Array) -> Entries:
-        chosen = at if isinstance(full_step.chosen, slice) else full_step.chosen[at]
-        shape = (len(rows), len(columns))
-        i, j = (
-            np.searchsorted(rows, full_step.rows[at]),
-            np.searchsorted(columns, full_step.columns[at]),
-        )
-        return Entries(chosen, i, j, shape)
+    def part(whole: Entries, at: Integers, rows: Array, columns: Array) -> Entries:
+        at = at[np.isin(whole.rows[at], rows) & np.isin(whole.columns[at], columns)]
+        chosen = at if isinstance(whole.chosen, slice) else whole.chosen[at]
+        i, j = np.searchsorted(rows, whole.rows[at]), np.searchsorted(columns, whole.columns[at])
+        return Entries(chosen, i, j, (len(rows), len(columns)))
 
-    stages = []
-    owners = (acts.rows // size, of_constraint[limits.rows], of_unknown[o.hessian.rows])
+    stages, on_states = [], np.isin(np.arange(len(slack_of)), o.on_states)
+    owners = (acts.rows // size, of_constraint[rows.rows], of_unknown[o.hessian.rows])
     groups = zip(*map(grouped, (of_decision, of_constraint, *owners)), strict=True)
     for k, (d, c, acting, limiting, in_hessian) in enumerate(groups):
-        x = np.arange(k * size, (k + 1) * size)
+        capped, c = c[on_states[c]], c[~on_states[c]]
+        x, d = np.arange(k * size, (k + 1) * size), np.setdiff1d(d, slack_of[capped])
         y = np.append(x, o.states + d)
-        entries = part(acts, acting, x, d), part(limits, limiting, c, d)
-        stages.append(Stage(d, c, *entries, part(o.hessian, in_hessian, y, y)))
+        moves, limits = part(acts, acting, x, d), part(rows, limiting, c, o.states + d)
+        hessian, caps = part(o.hessian, in_hessian, y, y), part(rows, limiting, capped, y)
+        stages.append(Stage(d, c, moves, limits, hessian, capped, slack_of[capped], caps))
     return stages
 
 
@@ -92,12 +104,22 @@ def _dense(entries: Entries, values: Array) -> Array:
     return np.bincount(places, values[entries.chosen], height * width).reshape(height, width)
 
 
+class _Factored(NamedTuple):
+    """One stage of the recursion. Its matrices act on (incoming states, decisions)."""
+
+    stage: Stage
+    onward: Any  # gives the states that are passed on
+    caps: Any  # gives the capped rows
+    inverse: Array  # of Q_dd, bordered by the stage's constraints
+    gain: Array
+
+
 class Recursion:
     """The factors of the KKT system, with `added` on the diagonal of the reduced Hessian."""
 
     def __init__(self, stages: list[Stage], rows: Linearised, hessian: Array, added: Array) -> None:
         assert isinstance(rows.factors, Factors)
-        self._backwards = []
+        self._backwards, self._added = list[_Factored](), added
         passed_on, cost_to_go = np.empty(0, dtype=np.int64), np.empty((0, 0))
         for stage, (own, lu, seen, link, _) in zip(
             reversed(stages), reversed(rows.factors.stages), strict=True
@@ -105,42 +127,53 @@ class Recursion:
             n, m = len(seen), len(stage.decisions)
             # The derivatives of the stage's unknowns by its incoming states and its decisions.
             coupling = np.hstack([link.toarray(), _dense(stage.by_decisions, rows.jacobian)])
-            sensitivity = np.vstack(
+            sensitivity: Any = np.vstack(
                 [-lu.solve(coupling) if n + m else coupling, np.eye(m, n + m, n)]
             )
-            onward = sensitivity[passed_on - own.start]
-            quadratic = (
-                sensitivity.T @ (_sparse(stage.hessian, hessian) @ sensitivity)
-                + onward.T @ cost_to_go @ onward
-            )
-            inverse = _saddle_inverse(
+            if np.count_nonzero(sensitivity) < _SPARSE * sensitivity.size:  # as futures never meet
+                sensitivity = sparse.csr_array(sensitivity)
+            onward, caps = sensitivity[passed_on - own.start], np.empty((0, n + m))
+            quadratic = onward.T @ (onward.T @ cost_to_go).T
+            quadratic += sensitivity.T @ (_sparse(stage.hessian, hessian) @ sensitivity)
+            if len(stage.capped):
+                caps = _sparse(stage.caps, rows.jacobian) @ sensitivity
+                quadratic += caps.T @ (sparse.diags_array(added[stage.slacks]) @ caps)
+            values, vectors = _saddle_modes(
                 quadratic[n:, n:] + np.diag(added[stage.decisions]),
                 _dense(stage.limits, rows.jacobian),
             )
-            gain = -inverse[:, :m] @ quadratic[n:, :n]
-            cost_to_go = quadratic[:n, :n] + quadratic[:n, n:] @ gain[:m]
+            # By way of the inverse itself, a tight limit would leave nothing of P but rounding.
+            modes, scaled = vectors[:m].T @ quadratic[n:, :n], vectors / values
+            cost_to_go = quadratic[:n, :n] - (modes.T / values) @ modes
             passed_on, cost_to_go = seen, (cost_to_go + cost_to_go.T) / 2
-            self._backwards.append((stage, onward[:, :n], onward[:, n:], inverse, gain))
+            self._backwards.append(
+                _Factored(stage, onward, caps, scaled @ vectors.T, -scaled @ modes)
+            )
 
     def solve(self, gradient: Array, infeasibility: Array) -> tuple[Array, Array]:
         """The step that cancels this gradient and infeasibility, and the new multipliers."""
-        answers, costate = [], np.empty(0)
-        for stage, carry, effect, inverse, gain in self._backwards:
+        answers, costate, added = [], np.empty(0), self._added
+        for stage, onward, caps, inverse, gain in self._backwards:
+            of_caps = gradient[stage.slacks] + added[stage.slacks] * infeasibility[stage.capped]
+            by_states, by_decisions = np.split(costate @ onward + of_caps @ caps, [gain.shape[1]])
             right = np.append(
-                gradient[stage.decisions] + costate @ effect, infeasibility[stage.constraints]
+                gradient[stage.decisions] + by_decisions, infeasibility[stage.constraints]
             )
             answers.append(-inverse @ right)
-            costate = costate @ carry + right @ gain
+            costate = by_states + right @ gain
         d, multipliers, x = np.empty(len(gradient)), np.empty(len(infeasibility)), np.empty(0)
-        for stage, carry, effect, _, gain in reversed(self._backwards):
-            answer, m = answers.pop() + gain @ x, len(stage.decisions)
+        for stage, onward, caps, _, gain in reversed(self._backwards):
+            answer, m, slacks = answers.pop() + gain @ x, len(stage.decisions), stage.slacks
             d[stage.decisions], multipliers[stage.constraints] = answer[:m], answer[m:]
-            x = carry @ x + effect @ answer[:m]
+            given = np.append(x, answer[:m])
+            d[slacks] = caps @ given + infeasibility[stage.capped]
+            multipliers[stage.capped] = gradient[slacks] + added[slacks] * d[slacks]
+            x = onward @ given
         return d, multipliers
 
 
-def _saddle_inverse(hessian: Array, limits: Array) -> Array:
-    """The inverse of [[H, Aᵀ], [A, 0]], for H the `hessian` and A the Jacobian `limits`.
+def _saddle_modes(hessian: Array, limits: Array) -> tuple[Array, Array]:
+    """λ and V such that V diag(1/λ) Vᵀ inverts [[H, Aᵀ], [A, 0]]. A is the Jacobian `limits`.
 
     Raises `NotConvex` unless H is positive definite on the null space of A.
     """
@@ -153,4 +186,4 @@ def _saddle_inverse(hessian: Array, limits: Array) -> Array:
     vectors *= scale[:, None]
     if m and values[count] <= 0:
         raise NotConvex(-values[count] / (vectors[:m, count] @ vectors[:m, count]))
-    return np.asarray(vectors / values @ vectors.T)
+    return values, vectors

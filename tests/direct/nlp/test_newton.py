@@ -8,7 +8,7 @@ from support import run
 
 import ocp
 from ocp.direct import back_ends
-from ocp.direct.nlp import newton, program
+from ocp.direct.nlp import descent, newton, program
 
 OWN = "Newton, to IPOPT's test"
 HELD = {f"v{i}": {"every": 50} for i in (1, 2)}
@@ -16,6 +16,7 @@ PROBLEMS = {
     "plain": lambda: age_groups(2),
     "a shared limit": lambda: age_groups(2, doses=0.004),
     "held, and linear": lambda: age_groups(2, doses=0.004, linear=True).with_values(HELD),
+    "a cap": lambda: age_groups(2).subject_to(beds="I1 + I2 <= 1.3e5"),
     "a budget": lambda: age_groups(2).subject_to(budget="integral(v1 + v2) <= 0.3"),
 }
 
@@ -72,6 +73,7 @@ def test_ipopt_takes_over_where_newton_fails(monkeypatch, log):
     problem, objective = education()
     for name in ("_HALVINGS", "_COLD_HALVINGS"):
         monkeypatch.setattr(newton, name, 0)
+    monkeypatch.setattr(descent, "_LEAST_RADIUS", 1.0)
     assert ocp.solve(problem).objective == pytest.approx(objective, rel=1e-6)
     assert "Newton's method failed" in log.text
     assert all(line.endswith("IPOPT") for line in rounds(log))
