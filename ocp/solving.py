@@ -271,13 +271,13 @@ def _solve_indirect(
 def _on_even_grid(
     form: StandardForm, method: Method, tol: float, guess: Solution | None
 ) -> Solution:
-    if reason := obstacle(form, method.name) or (
-        "a value is free" if form.equations.free else None
-    ):
-        raise ModelError(f"A fixed grid needs a direct method here: {reason}. Use collocation.")
+    def refuse(reason: str | None) -> None:
+        if reason:
+            raise ModelError(f"A fixed grid needs a direct method here: {reason}. Use collocation.")
+
+    refuse(obstacle(form, method.name) or ("a value is free" if form.equations.free else None))
     best = _solve(form, Method(), max(float(tol), _REFERENCE_TOL), guess, 1, 0)
-    if reason := obstacle_on(form, best.trajectory):
-        raise ModelError(f"A fixed grid needs a direct method here: {reason}. Use collocation.")
+    refuse(obstacle_on(form, best.trajectory))
     chain = Chain(form, best.trajectory.pools, slacks=False)
     converged = Extremal(
         chain.forward(best.trajectory), form.bolza.sense * best.objective, best.error or 0.0

@@ -1,7 +1,8 @@
 """The solvers of one nonlinear program, in the order in which they are tried.
 
-Our structured Newton method (`nlp/newton.py`) comes first where it is likely to be quicker. IPOPT
-follows: from the guess's multipliers if it has any, and then from its states and controls alone.
+Our structured Newton methods (`nlp/descent.py`, `nlp/newton.py`) come first where they are likely
+to be quicker or surer. IPOPT follows: from the guess's multipliers if it has any, and then from its
+states and controls alone.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """The check of an answer against the problem as it was typed.
 
-The solver sees slacks, rounded corners and other times. Here the policy is simulated by CVODES in
+The solver sees slacks, rounded corners and other times. Here the policy is simulated afresh in
 the formulas themselves, and its objective and constraints are compared with the solver's.
 """
 

@@ -213,18 +213,19 @@ def control_arcs(form: StandardForm, trajectory: Trajectory, tol: float) -> Name
             and (newton_step[first:, i] < np.sqrt(tol)).all()
         ):
             kinds[first:] = "interior"
-        kinds = _with_undetermined(kinds, idle[:, i])
+        kinds = _with_undetermined(kinds, idle[:, i], bool(linear[i]))
         arcs[name] = tuple(
             Arc(str(kinds[a]), float(edges[a]), float(edges[b])) for a, b in runs(kinds)
         )
     return Named(arcs)
 
 
-def _with_undetermined(kinds: Array, idle: Array) -> Array:
-    """A stretch on which a control does not matter is no arc, unless it rests on one bound."""
+def _with_undetermined(kinds: Array, idle: Array, linear: bool) -> Array:
+    """A stretch on which a control does not matter is no arc, unless it is one whole bang."""
     kinds = kinds.astype(object)
     for first, last in runs(idle):
-        if idle[first] and set(kinds[first:last]) not in ({"lower"}, {"upper"}):
+        bang = linear and set(kinds[first:last]) in ({"lower"}, {"upper"})
+        if idle[first] and not bang:
             kinds[first:last] = "undetermined"
     return kinds
 

@@ -74,6 +74,7 @@ class Allocation(NamedTuple):
     served: Array  # (points, controls): `NOTHING`, `THE_REST` or `FILLED`
     multiplier: Array  # (points,)
     excess: Array  # (points,): of the constraint, under the controls that were given
+    demand: Array  # (points,): what all could take, over the supply
 
 
 def allocation(form: StandardForm, points: Points, constraint: int) -> Allocation:
@@ -91,9 +92,11 @@ def allocation(form: StandardForm, points: Points, constraint: int) -> Allocatio
         ratio = np.where(use == 0, 0.0, gains / use)
         order = np.argsort(-ratio, axis=1)
         taken = np.take_along_axis(np.abs(use) * (upper - lower), order, 1).cumsum(axis=1)
+        demand = taken[:, -1] / supply[:, 0]
     ratio, short = np.take_along_axis(ratio, order, 1), taken >= supply
     multiplier = np.where(short, ratio, 0.0).max(axis=1, initial=0)
     in_line = np.where(short, np.where(short.cumsum(axis=1) == 1, THE_REST, NOTHING), FILLED)
     served = np.full(points.u.shape, NOTHING)
     served[np.arange(count)[:, None], own[order]] = np.where(ratio > 0, in_line, NOTHING)
-    return Allocation(served, np.where(np.isfinite(supply[:, 0]), multiplier, given), excess[:, 0])
+    multiplier = np.where(np.isfinite(supply[:, 0]), multiplier, given)
+    return Allocation(served, multiplier, excess[:, 0], demand)

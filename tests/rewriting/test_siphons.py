@@ -49,3 +49,19 @@ def test_the_siphons_follow_the_values_whatever_was_searched_before():
     for imported, relapse in [*expected, *reversed(expected)]:
         variant = problem.with_values(imported=imported, relapse=relapse)
         assert siphons(standard_form(variant)) == expected[imported, relapse]
+
+
+def test_a_second_disease_is_found_although_it_shares_the_coinfected():
+    problem = ocp.Problem(
+        time={"end": 100},
+        states={"S": 0.97, "A": 0.02, "B": 0.01, "AB": 0, "R": 0},
+        definitions={"a": "0.3*(A + AB)", "b": "0.2*(B + AB)"},
+        flows={
+            **{"S -> A": "a*S", "S -> B": "b*S", "A -> AB": "b*A", "B -> AB": "a*B"},
+            **{"AB -> A": "0.1*AB", "AB -> B": "0.1*AB", "A -> R": "0.1*A", "B -> R": "0.1*B"},
+            "R -> S": "0.01*R",
+        },
+    )
+    form = standard_form(problem)
+    found = [{form.equations.states[i] for i in siphon} for siphon in siphons(form)]
+    assert found == [{"A"}, {"B", "AB"}]

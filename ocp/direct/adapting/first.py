@@ -9,8 +9,9 @@ import numpy as np
 from ocp.direct.adapting.loop import Round, Rule, Task
 from ocp.direct.adapting.refinement import Refinement
 from ocp.direct.run import Run
+from ocp.direct.switching.handovers import by_priority, handed_over
 from ocp.direct.switching.junctions import surveyed
-from ocp.direct.switching.shares import all_shared, shared, varying_supplies
+from ocp.direct.switching.shares import all_shared, shared
 from ocp.direct.switching.survey import SURVEY_INTERVALS, may_switch, resolving_states, stepped
 from ocp.direct.transcription.mesh import Mesh, first_mesh
 from ocp.model.numbers import CENTRE, within
@@ -39,6 +40,7 @@ def resuming(solved: Round, run: Run, guess: Trajectory) -> Task:
     """The same, with the arcs that were `solved` for a looser tolerance or a wider rounding."""
     afresh = to_tolerance(run, guess)
     alike = solved.mesh.tight.shape[1:] == afresh.mesh.tight.shape[1:]
+    alike &= solved.run.method == run.method
     rule = solved.rule.resumed(run, afresh) if solved.rule and alike else None
     return afresh if rule is None else Task(rule, solved.mesh, guess)
 
@@ -47,8 +49,8 @@ def sketch(run: Run, guess: Trajectory) -> Task:
     """The first task of a rough solve, which only shows where a guess leads."""
     mesh = mesh_of(run, guess)
     if (switching := _known_to_switch(run.form, guess)).any():
-        if len(varying_supplies(run.form, switching, users=2)):  # steps would overdraw these
-            return shared(run, mesh, guess, switching, sketch=True)
+        if by_priority(run.form, switching):  # steps would overdraw such a supply
+            return handed_over(run, mesh, guess, switching, sketch=True)
         mesh = stepped(mesh, switching, SURVEY_INTERVALS)
     return Task(resolving_states(run, enough=run.tol / 10), mesh, guess, rough=True)
 
@@ -68,6 +70,8 @@ class First(Rule):
 
 
 def _with_jumps(run: Run, mesh: Mesh, guess: Trajectory, switching: Array) -> Task:
+    if by_priority(run.form, switching):
+        return handed_over(run, mesh, guess, switching)
     begin = shared if all_shared(run.form, switching) else surveyed
     return begin(run, mesh, guess, switching)
 

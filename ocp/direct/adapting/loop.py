@@ -4,7 +4,7 @@ This is the only such loop. A `Rule` chooses the next mesh, and may hand over to
 
     First --+--> Refinement                         controls that are smooth
             +--> Survey --> Arcs or Refinement      controls that may jump
-            +--> Shares                             linear controls that share a supply
+            +--> Shares, or Handovers               linear controls that share a supply
 """
 
 from __future__ import annotations

@@ -37,7 +37,7 @@ _DEPTH = 1e-6  # of its peak: a state is resolved no further down
 _HALVINGS, _MOST_BREAKS = 4, 120  # of a mesh that is being resolved
 _MOST_KNOTS = 4  # of a random control
 _MOST_DECADES = 1.2  # by which a random control may widen an open range
-_RATIONINGS = 3
+_RATIONINGS = 3  # rounds, which bring a guess to within about its supply of that supply
 _INSIDE = 0.01  # of its range: how far a guess keeps a control from its bounds
 
 
