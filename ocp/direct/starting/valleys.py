@@ -63,12 +63,13 @@ def other_valleys(search: Search, optima: list[Found]) -> Plan[list[Found]]:
         if first is None
         else _beyond_hills(screen, members, first)
     )
+    sketches, enough = 0, _IF_ALIKE
     if first is not None and _shared(search.form).any():
-        pairs = zip(_other_priorities(search.form, first), members, strict=True)
-        members = Policies(*map(np.concatenate, pairs))
-    sketches = 0
+        priorities = _other_priorities(search.form, first)
+        members = Policies(*map(np.concatenate, zip(priorities, members, strict=True)))
+        enough += len(priorities.inputs)
     for controls, inputs in zip(*members, strict=True):
-        one_valley = first is not None and sketches >= _IF_ALIKE and len(known) == len(optima)
+        one_valley = first is not None and sketches >= enough and len(known) == len(optima)
         if search.spent or one_valley or (first is None and rivals):
             break
         if (rough := (yield from _sketched(search, controls, inputs, first))) is None:
