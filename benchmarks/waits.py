@@ -30,7 +30,7 @@ MALARIA = ROOT / "tests" / "epidemic" / "malaria_typhoid.toml"
 SPREAD, DRAWS = 0.2, 40
 _TIMED = """
 import time, ocp
-ocp.solve("education")
+{}
 began = time.process_time()
 {}
 print(time.process_time() - began)
@@ -42,11 +42,13 @@ class Job(NamedTuple):
 
     work: str | list[str]
     release: str
+    warm_up: str = 'ocp.solve("education")'  # which loads the libraries
 
     def seconds(self, package: Path) -> float:
         """The CPU time, with the package that lies in this folder."""
         called = isinstance(self.work, str)
-        words = ["-c", _TIMED.format(self.work)] if called else ["-m", "ocp", *self.work]
+        script = _TIMED.format(self.warm_up, self.work)
+        words = ["-c", script] if called else ["-m", "ocp", *self.work]
         given = {"PYTHONPATH": str(package), "PYTHONDONTWRITEBYTECODE": ""}
         environment = os.environ | given | {"OPENBLAS_NUM_THREADS": "1"}
         with tempfile.TemporaryDirectory() as folder:
@@ -62,7 +64,8 @@ def jobs() -> dict[str, Job]:
     found = {path.stem: Job(f"ocp.solve({str(path)!r})", SECOND) for path in files}
     data, *given = fits.FITS["fit_plain"]
     fit = (str(fits.FOLDER / "fit_plain.toml"), str(fits.FOLDER / data), *given)
-    found["fit_plain"] = Job(f"ocp.fit(*{fit!r}, **{fits.OPTIONS!r})", SECOND)
+    call = f"ocp.fit(*{fit!r}, **{fits.OPTIONS!r})"
+    found["fit_plain"] = Job(call, SECOND, warm_up=call)
     for command in (
         "uncertainty south_africa --spread 0.2 --samples 400 --workers 1",
         "report south_africa --out report",

@@ -84,6 +84,22 @@ def _is_smooth(request: Request) -> bool:
     return not (linear.any() or request.has_junctions)
 
 
+def _active_set_newton(run: Run, request: Request) -> Settings | None:
+    """Close to the optimum of a problem that is convex in its controls."""
+    bolza, mesh, large = request.form.bolza, request.mesh, _is_large(run, request)
+    if not (_newton_allowed(run) and _is_smooth(request)):
+        return None
+    if not request.warm:  # from afar the others are surer, and on a small program they are quick
+        plain = not (bolza.logarithms or bolza.equations.free or bolza.equations.delays)
+        near = (large or (plain and len(mesh.widths) < _COARSE)) and not bolza.constraints
+        near = near and not _descent(run, request)
+    elif large:
+        near = not bolza.on_states.any()
+    else:
+        near = not bolza.path_constraints and run.error < _NEAR
+    return Settings(_tolerance(run, request), _NEWTON) if near else None
+
+
 def _descent(run: Run, request: Request) -> Settings | None:
     """From any distance, if the dynamics are the only constraints."""
     bolza, e = request.form.bolza, request.form.equations
@@ -91,21 +107,6 @@ def _descent(run: Run, request: Request) -> Settings | None:
     if constrained or _is_large(run, request) or not (_newton_allowed(run) and _is_smooth(request)):
         return None
     return Settings(_tolerance(run, request), _DESCENT)
-
-
-def _active_set_newton(run: Run, request: Request) -> Settings | None:
-    """Close to the optimum of a problem that is convex in its controls."""
-    bolza, mesh, large = request.form.bolza, request.mesh, _is_large(run, request)
-    if not (_newton_allowed(run) and _is_smooth(request)):
-        return None
-    if not request.warm:  # from afar IPOPT is surer, and on a small program it is quick
-        plain = not (bolza.logarithms or bolza.equations.free or bolza.equations.delays)
-        near = (large or (plain and len(mesh.widths) < _COARSE)) and not bolza.constraints
-    elif large:
-        near = not bolza.on_states.any()
-    else:
-        near = not bolza.path_constraints and run.error < _NEAR
-    return Settings(_tolerance(run, request), _NEWTON) if near else None
 
 
 def _barrier_newton(run: Run, request: Request) -> Settings | None:
@@ -129,8 +130,8 @@ def _cold_ipopt(run: Run, request: Request) -> Settings | None:
 
 
 BACK_ENDS = (
-    BackEnd(by_descent, _descent),
     BackEnd(partial(by_newton, barrier=False), _active_set_newton),
+    BackEnd(by_descent, _descent),
     BackEnd(partial(by_newton, barrier=True), _barrier_newton),
     BackEnd(ipopt.by_ipopt, _warm_ipopt),
     BackEnd(ipopt.by_ipopt, _cold_ipopt),

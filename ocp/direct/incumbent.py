@@ -105,8 +105,6 @@ def _best_policy(
         screen = screened(form)
         close = screen.outcomes.objective < best.objective + TOL * screen.spread
         policies = screen.policies.take(close & screen.feasible(screen.outcomes))
-    elif _costs_more(search, guess, best):
-        return None
     else:
         policies, ours = (as_steps(form, t, _STEPS_OF_A_GUESS) for t in (guess, best.trajectory))
         sizes, own = best.solved.sizes, form.numbers.movable
@@ -116,7 +114,8 @@ def _best_policy(
             moved / sizes.controls[np.flatnonzero(own)],
             np.abs(policies.inputs - ours.inputs)[0, free] / sizes.inputs[free],
         )
-        policies = policies.take(slice(int(moved.max(initial=0) > _MOVED)))
+        if not moved.max(initial=0) > _MOVED or _costs_more(search, guess, best):
+            return None
     if not len(policies.inputs):
         return None
     outcomes = simulate_many(form, policies, _FINE)
