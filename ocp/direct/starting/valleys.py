@@ -83,7 +83,7 @@ def other_valleys(search: Search, optima: list[Found]) -> Plan[list[Found]]:
             and first.error < _NEAR_MISS
             and len(known) == len(optima)
         )
-        if again or not _is_known(rough, best, known):
+        if again or not _is_known(rough, best, known, _RIVAL_TOL):
             found = yield from _rival(search, rough, best, [] if again else [*optima, *rivals])
             known.append(rough)
             rivals += [found] if found else []
@@ -95,10 +95,10 @@ def _lead(one: Found, best: Found) -> float:
     return (best.objective - one.objective) / best.size
 
 
-def _is_known(rough: Found, best: Found, known: list[Found]) -> bool:
+def _is_known(rough: Found, best: Found, known: list[Found], tol: float) -> bool:
     """Whether it lies in a known valley, and beats the best by no more than its errors explain."""
     errors = rough.solved.errors  # those by which a rough solve can flatter its objective
-    explained = _lead(rough, best) < errors.residual.sum() + errors.violation.max() + _RIVAL_TOL
+    explained = _lead(rough, best) < errors.residual.sum() + errors.violation.max() + tol
     return explained and any(_alike(rough.trajectory, other.trajectory) for other in known)
 
 
@@ -111,7 +111,7 @@ def _rival(search: Search, rough: Found, best: Found, optima: list[Found]) -> Pl
     found = yield from descended(search, start)
     if not found or start.tol <= search.tol or _lead(found, best) < -_SURE * _RIVAL_TOL:
         return found
-    if _is_known(found, best, optima):
+    if _is_known(found, best, optima, search.tol):
         return None
     return (yield from descended(search, _going_on(search, found)))
 
