@@ -132,9 +132,10 @@ def _best_policy(
 def _costs_more(search: Search, guess: Trajectory, best: Found) -> bool:
     """Whether one quick simulation shows that the guess is no rival, whatever limits it keeps."""
     numbers = search.form.numbers
+    if numbers.held.any():
+        return False
     bounds = np.array([numbers.lower, numbers.upper])
-    cost = objective_under(search.form, guess.controls, bounds, best.size, _QUICK)
-    return bool(not numbers.held.any() and cost >= best.objective)
+    return objective_under(search.form, guess.controls, bounds, best.size, _QUICK) >= best.objective
 
 
 def _true_cost(search: Search, policy: Policies) -> float:

@@ -78,7 +78,7 @@ def siphons(form: StandardForm) -> tuple[Siphon, ...]:
     found: list[Siphon] = [(i,) for i in np.flatnonzero(single).tolist()]
     among, order = (turnover > 0) & ~single, np.argsort(-np.abs(numbers.initial), kind="stable")
     search = stored(form.bolza, _Search, (among.tobytes(), order.tobytes()), _Search)
-    found += search.run(dependence.among(among), order, lambda empty: without_inflow(rates(empty)))
+    found += search.run(dependence, among, order, lambda empty: without_inflow(rates(empty)))
     return tuple(sorted(siphon for siphon in found if _keeps_its_sign(form, siphon)))
 
 
@@ -92,7 +92,11 @@ class _Search:
     last: tuple[Array, Array, list[Siphon]] | None = None  # the sets, the answers and the result
 
     def run(
-        self, dependence: Dependence, order: Array, without_inflow: Callable[[Array], Array]
+        self,
+        dependence: Dependence,
+        among: Array,
+        order: Array,
+        without_inflow: Callable[[Array], Array],
     ) -> list[Siphon]:
         """`without_inflow` takes sets, and gives the states that have none if that set is empty."""
         if (last := self.last) and np.array_equal(without_inflow(last[0]), last[1]):
@@ -106,6 +110,7 @@ class _Search:
             return answer
 
         # Each siphon lies within one strongly connected component.
+        dependence = dependence.among(among)
         parts, found = dependence.components(), []
         colours, left = dependence.colours(parts), np.bincount(parts)[parts] > 1
         for colour in set(colours[left].tolist()):

@@ -13,7 +13,7 @@ from ocp.direct.switching.handovers import by_priority, handed_over
 from ocp.direct.switching.junctions import surveyed
 from ocp.direct.switching.shares import all_shared, shared
 from ocp.direct.switching.survey import SURVEY_INTERVALS, may_switch, resolving_states, stepped
-from ocp.direct.transcription.mesh import Mesh, first_mesh
+from ocp.direct.transcription.mesh import Mesh, coarsened, first_mesh
 from ocp.model.numbers import CENTRE, within
 from ocp.numerics.batch import Array, call
 from ocp.optimality.activity import switching_controls
@@ -84,7 +84,7 @@ def mesh_of(run: Run, guess: Trajectory) -> Mesh:
     shares = (breaks - breaks[0]) / np.ptp(breaks)
     most = _FROM_CUBICS if guess.states.terms <= 4 else _FROM_A_GUESS
     if len(shares) > most + 1:
-        shares = shares[np.linspace(0, len(shares) - 1, most + 1).round().astype(int)]
+        shares = coarsened(shares, most)
     breaks = np.append(start + shares[:-1] * (end - start), end)
     return first_mesh(run.form, guess.inputs, breaks, run.scheme.degree)
 

@@ -30,7 +30,7 @@ from ocp.direct.search import Found, Plan, Search, Start
 from ocp.direct.starting import guess as guesses
 from ocp.direct.starting.corners import with_rounded_corners
 from ocp.direct.starting.policies import screened
-from ocp.direct.transcription.mesh import graded
+from ocp.direct.transcription.mesh import coarsened, graded
 from ocp.errors import Infeasible, SolveError
 from ocp.model.events.switching import has_free_end
 from ocp.optimality.hamiltonian import hamiltonian_of
@@ -125,11 +125,12 @@ def _given_from_afar(tried: Tried) -> Trajectory | None:
     count = _first_intervals(form)
     if len(given.solver_breaks) < _WORTH_THINNING * count or e.free or e.delays or e.impulses:
         return None
-    guess = tried.chain.forward(given)
-    if hamiltonian_of(form.bolza).linear.any() or guesses.strays(form, guess) < _AFAR:
+    if hamiltonian_of(form.bolza).linear.any():
         return None
-    kept = np.linspace(0, len(guess.solver_breaks) - 1, count + 1).round().astype(int)
-    return Trajectory(guess.states, guess.controls, guess.inputs, mesh=guess.solver_breaks[kept])
+    if guesses.strays(form, guess := tried.chain.forward(given)) < _AFAR:
+        return None
+    mesh = coarsened(guess.solver_breaks, count)
+    return Trajectory(guess.states, guess.controls, guess.inputs, mesh=mesh)
 
 
 def _unheld(tried: Tried) -> Plan[Trajectory | None]:

@@ -25,7 +25,7 @@ from ocp.direct.switching.shares import Shares, pieces_for, roomiest, shared, wi
 from ocp.direct.transcription.mesh import LOOSE, Mesh
 from ocp.numerics.batch import Array
 from ocp.numerics.bisection import bisect
-from ocp.numerics.curve import distances, times_in
+from ocp.numerics.curve import times_in
 from ocp.optimality.hamiltonian import hamiltonian_of
 from ocp.optimality.supplies import THE_REST, allocation
 from ocp.rewriting.bolza import StandardForm
@@ -100,10 +100,8 @@ class Handovers(Shares):
         times, delays = (a[times + 2 * delays < mesh.breaks[-1]] for a in (times + delays, delays))
         # A handover matters if there is too much error on either side of its nearest break.
         nearest = np.abs(times[:, None] - mesh.breaks).argmin(axis=1)
-        beside, apart = (
-            np.clip([nearest - 1, nearest], 0, len(mesh.widths) - 1),
-            distances(times, mesh.breaks),
-        )
+        beside = np.clip([nearest - 1, nearest], 0, len(mesh.widths) - 1)
+        apart = np.abs(times - mesh.breaks[nearest])
         matters = (excess_errors(errors, solved.run.tol)[beside] > 1).any(axis=0)
         misplaced = matters & (apart > delays / 2)
 

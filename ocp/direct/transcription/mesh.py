@@ -81,6 +81,11 @@ def graded(count: int) -> Array:
     return np.asarray(0.15 * s + 0.85 * (1 - np.cos(np.pi * s**0.85)) / 2)
 
 
+def coarsened(breaks: Array, count: int) -> Array:
+    """The breaks of `count` intervals, each of which joins about as many of the old ones."""
+    return np.asarray(breaks[np.linspace(0, len(breaks) - 1, count + 1).round().astype(int)])
+
+
 def clear_of(loose: Array, anchors: Array) -> Array:
     """The inner `loose` breaks, but for those that would leave a sliver by an anchor."""
     return np.asarray(loose[1:-1][distances(loose[1:-1], anchors) > shorter_sides(loose) / 3])

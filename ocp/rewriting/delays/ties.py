@@ -148,11 +148,9 @@ def _advanced(bolza: Bolza) -> Batch:
 
 def points_at(form: StandardForm, trajectory: Trajectory, t: Array) -> Points:
     """The arguments of H at any times, with exact delayed values and no advanced terms."""
-    costates, multipliers = trajectory.duals
-    u = np.clip(trajectory.controls(t), form.numbers.lower, form.numbers.upper)
-    u[:, ties_of(form).columns] = delayed_values(form, trajectory, t)
-    m = np.hstack([np.tile(multipliers.integrals, (len(t), 1)), multipliers.density(t)])
-    return Points(t, trajectory.states(t), u, trajectory.inputs, costates(t), m)
+    points = replace(trajectory, advanced=None).points_at(t, form.numbers)
+    points.u[:, ties_of(form).columns] = delayed_values(form, trajectory, t)
+    return points
 
 
 def tie_multipliers(form: StandardForm, trajectory: Trajectory, t: Array) -> Array:
