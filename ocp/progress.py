@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from contextvars import ContextVar
 
 Listener = Callable[[str, int | None, int | None], None]
@@ -18,11 +17,17 @@ def report(step: str, done: int | None = None, total: int | None = None) -> None
         listener(step, done, total)
 
 
-@contextmanager
-def listening(listener: Listener | None) -> Iterator[None]:
-    """Send the reports made inside the block to `listener`; None silences them."""
-    token = _listener.set(listener)
-    try:
-        yield
-    finally:
-        _listener.reset(token)
+class listening:
+    """Send the reports made inside the block to `listener`; None silences them.
+
+    Not a generator: one that an interrupt left open would be closed later, in another context.
+    """
+
+    def __init__(self, listener: Listener | None) -> None:
+        self._listener = listener
+
+    def __enter__(self) -> None:
+        self._token = _listener.set(self._listener)
+
+    def __exit__(self, *_: object) -> None:
+        _listener.reset(self._token)

@@ -23,7 +23,7 @@ from ocp.model.events.switching import refuse_free_jumps
 from ocp.model.features import refuse_features
 from ocp.model.problem import Problem
 from ocp.numerics.batch import used
-from ocp.numerics.signals import signals_passed_on
+from ocp.numerics.signals import passing_on_signals
 from ocp.optimality.troughs import foreseen_pools, missed_pools, spared_pools, with_tail_costates
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.chain import Chain
@@ -57,6 +57,7 @@ _REFERENCE_TOL = 1e-9  # the tightest that is asked of a solve which only measur
 turn = threading.RLock()
 
 
+@passing_on_signals
 def solve(
     problem: Model,
     method: str = "collocation",
@@ -116,13 +117,13 @@ def _solve_stated(
 
         return solve_for_ever(problem, over, tol, guess)
     if needs_search(problem):
-        with signals_passed_on(), turn, problem.tables.time.dating_errors():
+        with turn, problem.tables.time.dating_errors():
             return search(problem, tol, guess, starts, seed)
     if rewrite := restatement(problem):
         again = partial(_solve_stated, method=method, tol=tol, starts=starts, seed=seed)
         return solve_restated(rewrite, again, guess)
     # Trial points overflow as a matter of course; every result is checked for it.
-    with signals_passed_on(), turn, np.errstate(all="ignore"), problem.tables.time.dating_errors():
+    with turn, np.errstate(all="ignore"), problem.tables.time.dating_errors():
         form = standard_form(problem)
 
         if form.numbers.levelled:

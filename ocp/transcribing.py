@@ -23,7 +23,7 @@ from ocp.model.features import refuse_features
 from ocp.model.groups.families import split_name
 from ocp.numerics.batch import column
 from ocp.numerics.curve import times_in
-from ocp.numerics.signals import signals_passed_on
+from ocp.numerics.signals import passing_on_signals
 from ocp.optimality.sizes import sizes_of
 from ocp.optimality.troughs import foreseen_pools, with_tail_costates
 from ocp.rewriting.bolza import StandardForm
@@ -159,6 +159,7 @@ def _with_states_defined(form: StandardForm) -> StandardForm:
     return replace(form, bolza=bolza)
 
 
+@passing_on_signals
 def transcribe(
     problem: Model,
     intervals: int = 40,
@@ -209,5 +210,5 @@ def transcribe(
             "transcribe does not apply to a model with both delays and free times, which takes a "
             "sequence of programs. Fix the times at those that solve finds."
         )
-    with signals_passed_on(), turn, np.errstate(all="ignore"):
+    with turn, np.errstate(all="ignore"):
         return Transcribed(standard_form(problem), chosen, tol, guess)

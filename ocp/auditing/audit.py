@@ -22,6 +22,7 @@ from ocp.model.features import refuse_features
 from ocp.model.problem import Problem
 from ocp.named import Named
 from ocp.numerics.batch import Array
+from ocp.numerics.signals import passing_on_signals
 from ocp.results.blocks import Block, Table
 from ocp.results.result import Result, heading
 from ocp.rewriting.trajectory import Points
@@ -137,6 +138,7 @@ class Audit(Result):
         return None if check.right is None else check.right.text
 
 
+@passing_on_signals
 def audit(problem: Model, *, seed: int = 0, cost: bool = True, tol: float = 1e-6) -> Audit:
     """Check the adjoint equations, the control laws and the R0 in the problem's `[claims]`.
 

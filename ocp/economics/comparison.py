@@ -22,6 +22,7 @@ from ocp.model.levers import switched_off
 from ocp.model.origin import Origin
 from ocp.model.problem import Problem
 from ocp.named import Named, normal_name
+from ocp.numerics.signals import passing_on_signals
 from ocp.parallel.running import Failure, Runner
 from ocp.results.blocks import Block, Table
 from ocp.results.result import heading
@@ -104,6 +105,7 @@ class Comparison(Ranking[Outcome]):
         return telling(cells, max(one.absolute_error for one in self.solutions.values()))
 
 
+@passing_on_signals
 def compare(
     problem: Model,
     strategies: Iterable[str] | Mapping[str, Iterable[str]] | None = None,

@@ -37,6 +37,7 @@ from ocp.model.problem import Problem
 from ocp.named import Named
 from ocp.numerics.batch import Array, frozen
 from ocp.numerics.sampling import DESIGNS, unit_sample
+from ocp.numerics.signals import passing_on_signals
 from ocp.parallel.journal import Journal, digest, model_digest
 from ocp.parallel.running import Failure, Runner, attempt, check_placement
 from ocp.solution.solution import Solution
@@ -48,6 +49,7 @@ MAX_BYTES = 4 * 10**9
 ALL_CONTROLS = "optimal control"
 
 
+@passing_on_signals
 def uncertainty(
     problem: Model,
     vary: Any = None,

@@ -37,6 +37,7 @@ from ocp.model.events.instants import calendar_for
 from ocp.model.problem import Problem
 from ocp.named import Named
 from ocp.numerics.batch import Array, column, used
+from ocp.numerics.signals import passing_on_signals
 from ocp.parallel.journal import Journal, digest, model_digest
 from ocp.parallel.running import Failure, Runner, attempt, check_placement
 from ocp.results.blocks import Block, Table
@@ -159,6 +160,7 @@ class Scan(Ensemble):
         )
 
 
+@passing_on_signals
 def scan(
     problem: Model,
     vary: Mapping[str, Sequence[float] | Array] | None = None,

@@ -40,6 +40,7 @@ from ocp.model.origin import Origin
 from ocp.model.problem import Problem
 from ocp.named import Named
 from ocp.numerics.batch import Array, frozen
+from ocp.numerics.signals import passing_on_signals
 from ocp.solution.storage import Model, as_stated
 from ocp.solution.today import as_lived
 
@@ -48,6 +49,7 @@ MAX_STARTS = 1000
 _ALIASES = {"ls": "least-squares", "negbin": "negative-binomial", "nb": "negative-binomial"}
 
 
+@passing_on_signals
 def fit(
     problem: Model,
     data: Any,

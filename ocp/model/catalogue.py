@@ -13,6 +13,7 @@ from ocp.model.problem import Problem, from_tables
 from ocp.model.reading import table_reader
 from ocp.model.reading.toml import MAX_FILE_SIZE, read_tables
 from ocp.model.sbml.translation import Translation, is_xml, translate
+from ocp.numerics.signals import passing_on_signals
 
 
 def _folder() -> Path:
@@ -60,6 +61,7 @@ def locate(model: PathLike) -> Path:
     )
 
 
+@passing_on_signals
 def load(model: PathLike) -> Problem:
     """Read a model.
 

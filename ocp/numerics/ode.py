@@ -97,12 +97,12 @@ class Flow:
         integrator = ca.integrator("integrator", "cvodes", ode, 0.0, self._outputs, options)
         return integrator.factory("flow", ["x0", "p"], ["xf"])
 
+    @silenced
     def each(self, starts: Array, sizes: Array, parameters: Array | Rows) -> Array:
         """(intervals, outputs, size): every interval from its own row of the arguments."""
         rows = zip(starts, np.broadcast_to(sizes, starts.shape), parameters, strict=True)
         methods = list(self._methods)
-        with silenced():
-            return np.array([self._across(k, *row, methods) for k, row in enumerate(rows)])
+        return np.array([self._across(k, *row, methods) for k, row in enumerate(rows)])
 
     def chained(
         self,
@@ -119,6 +119,7 @@ class Flow:
         """
         return self.chained_with_sizes(start, sizes, parameters, followed, reset)[0]
 
+    @silenced
     def chained_with_sizes(
         self,
         start: Array,
@@ -133,14 +134,13 @@ class Flow:
         # An empty group picks up rounding, which is not worth following until something fills it.
         live = {tuple(group): bool(start[list(group)].any()) for group in followed}
         methods = list(self._methods)
-        with silenced():
-            for k, row in enumerate(parameters):
-                if reset is not None:
-                    arriving, start = start, reset(k, start)
-                    for group in live:
-                        live[group] |= bool((start != arriving)[list(group)].any())
-                results[k], used[k] = self._following(k, start, sizes, row, live, methods)
-                start = results[k, -1]
+        for k, row in enumerate(parameters):
+            if reset is not None:
+                arriving, start = start, reset(k, start)
+                for group in live:
+                    live[group] |= bool((start != arriving)[list(group)].any())
+            results[k], used[k] = self._following(k, start, sizes, row, live, methods)
+            start = results[k, -1]
         return results, used
 
     def _following(

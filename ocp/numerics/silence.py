@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 from ocp.numerics.cache import stored
-from ocp.numerics.signals import signals_passed_on
+from ocp.numerics.signals import passing_on_signals
 
+P = ParamSpec("P")
+R = TypeVar("R")
 Reader = Callable[[str], None]
 
 # `sys.stdout` belongs to the whole process, so only one thread at a time may replace it.
@@ -56,26 +58,29 @@ class _Diverted:
         return getattr(self._stream, name)
 
 
-@contextmanager
-def _diverted(name: str) -> Iterator[None]:
-    stream = getattr(sys, name)
-    # It must outlive the block: `print` in another thread holds no reference of its own to it.
-    stand_in = stored(silenced, name, id(stream), lambda: _Diverted(stream))
-    try:
-        setattr(sys, name, stand_in)
-        yield
-    finally:
-        if getattr(sys, name) is stand_in:  # another thread may have redirected it meanwhile
-            setattr(sys, name, stream)
+def _stand_in(name: str, stream: Any) -> _Diverted:
+    """It must outlive its use: `print` in another thread holds no reference of its own to it."""
+    return stored(silenced, name, id(stream), lambda: _Diverted(stream))
 
 
-@contextmanager
-def silenced(reader: Reader | None = None) -> Iterator[None]:
-    """Hold back what this thread prints, or hand it to `reader` line by line."""
-    with signals_passed_on(), _turn, _diverted("stdout"), _diverted("stderr"):
-        before = _capture.active, _capture.reader
-        try:
-            _capture.active, _capture.reader, _capture.line = True, reader, ""
-            yield
-        finally:
-            _capture.active, _capture.reader = before
+def silenced(work: Callable[P, R], reader: Reader | None = None) -> Callable[P, R]:
+    """`work`, with what it prints held back, or handed to `reader` line by line."""
+
+    @passing_on_signals
+    @wraps(work)
+    def quiet(*args: P.args, **options: P.kwargs) -> R:
+        with _turn:
+            stdout, stderr, before = sys.stdout, sys.stderr, (_capture.active, _capture.reader)
+            for_stdout, for_stderr = _stand_in("stdout", stdout), _stand_in("stderr", stderr)
+            try:
+                sys.stdout, sys.stderr = for_stdout, for_stderr
+                _capture.active, _capture.reader, _capture.line = True, reader, ""
+                return work(*args, **options)
+            finally:  # with no call and no loop, where a signal could cut it short
+                _capture.active, _capture.reader = before
+                if sys.stdout is for_stdout:  # another thread may have redirected it meanwhile
+                    sys.stdout = stdout
+                if sys.stderr is for_stderr:
+                    sys.stderr = stderr
+
+    return quiet

@@ -31,7 +31,7 @@ import numpy as np
 
 from ocp import progress
 from ocp.errors import Error, ModelError, SolveError, check_count
-from ocp.numerics.signals import signals_passed_on
+from ocp.numerics.signals import passing_on_signals
 from ocp.parallel.pools import Pool, cores, given_pool, local_pool, scheduler_pool
 from ocp.solving import turn
 
@@ -56,9 +56,10 @@ class Failure:
     reason: str
 
 
+@passing_on_signals
 def attempt(job: Callable[..., Any], *arguments: Any) -> Any:
     """The job's result, or the `Failure` that says why there is none."""
-    with signals_passed_on(), turn, progress.listening(None), np.errstate(all="ignore"):
+    with turn, progress.listening(None), np.errstate(all="ignore"):
         try:
             return job(*arguments)
         except Error as error:
@@ -67,14 +68,12 @@ def attempt(job: Callable[..., Any], *arguments: Any) -> Any:
             return Failure(f"Unexpected {type(error).__name__}: {str(error)[:500]}")
 
 
+@passing_on_signals
 def _together(job: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """The result or `Failure` of each item. All finish one stage before any begins the next."""
-    with signals_passed_on():
-        found = [attempt(job, item) for item in items]
-        while any(isinstance(one, Generator) for one in found):
-            found = [
-                attempt(_advanced, one) if isinstance(one, Generator) else one for one in found
-            ]
+    found = [attempt(job, item) for item in items]
+    while any(isinstance(one, Generator) for one in found):
+        found = [attempt(_advanced, one) if isinstance(one, Generator) else one for one in found]
     return found
 
 

@@ -14,6 +14,7 @@ from ocp.errors import ModelError, SolveError, suggest
 from ocp.model.features import refuse_features
 from ocp.named import Named
 from ocp.numerics.batch import Array
+from ocp.numerics.signals import passing_on_signals
 from ocp.parallel.running import Failure, Runner, attempt, check_placement
 from ocp.planning.chance import ChanceSearch, batch_size
 from ocp.planning.decisions import free_values
@@ -40,6 +41,7 @@ class _Usual(int):
 _USUAL_FRESH = _Usual(200)
 
 
+@passing_on_signals
 def robust(
     problem: Model,
     futures: Iterable[str] | Mapping[str, Mapping[str, Any]] | None = None,

@@ -19,6 +19,7 @@ from ocp.model.problem import Problem
 from ocp.model.tables import Time
 from ocp.named import Named
 from ocp.numerics.batch import Array
+from ocp.numerics.signals import passing_on_signals
 from ocp.parallel.running import Failure, attempt
 from ocp.planning.decisions import free_values
 from ocp.planning.limits import Breach, breaches, finer
@@ -150,6 +151,7 @@ def _breaches_shown(found: tuple[Breach, ...], title: str, time: Time) -> Table:
     )
 
 
+@passing_on_signals
 def replan(
     problem: Model,
     every: float,

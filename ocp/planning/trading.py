@@ -23,6 +23,7 @@ from ocp.model.problem import Problem
 from ocp.named import unused
 from ocp.numerics.batch import Array
 from ocp.numerics.curve import distances
+from ocp.numerics.signals import passing_on_signals
 from ocp.parallel.running import Failure, Runner, attempt, check_placement
 from ocp.planning.decisions import free_values
 from ocp.planning.magnitudes import magnitude
@@ -103,6 +104,7 @@ class Tradeoff(Result):
         return Table(["point", *self.between, "slope"], rows)
 
 
+@passing_on_signals
 def tradeoff(
     problem: Model,
     between: Sequence[Any],

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from ocp.errors import ModelError, suggest
 from ocp.files import PathLike, replacing
+from ocp.numerics.signals import passing_on_signals
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,6 +39,7 @@ _DRAWERS = {
 }
 
 
+@passing_on_signals
 def plot(result: Any, axes: Any = None, **options: Any) -> Figure:
     """Draw a result. It needs no display, and leaves Matplotlib's settings as they were.
 

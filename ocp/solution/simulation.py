@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from ocp.numerics.signals import passing_on_signals
 from ocp.solution.following import follow
 from ocp.solution.horizons import follow_for_ever
 from ocp.solution.solution import Solution, check_tolerance
 from ocp.solution.storage import Model, as_problem
 
 
+@passing_on_signals
 def simulate(
     problem: Model, controls: Mapping[str, Any] | Solution | None = None, *, tol: float = 1e-8
 ) -> Solution:

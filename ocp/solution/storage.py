@@ -20,6 +20,7 @@ from ocp.model.reading import table_reader
 from ocp.named import Named
 from ocp.numerics.batch import Array, call
 from ocp.numerics.curve import Curve
+from ocp.numerics.signals import passing_on_signals
 from ocp.rewriting.bolza import Bolza
 from ocp.rewriting.controls import restatement
 from ocp.rewriting.corners import Corners
@@ -39,6 +40,7 @@ Model = Problem | Solution | PathLike  # what every verb takes
 MAX_FILE_SIZE = 500_000_000
 
 
+@passing_on_signals
 def load_solution(path: PathLike) -> Solution:
     """Read a saved solution.
 

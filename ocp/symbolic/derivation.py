@@ -14,6 +14,7 @@ from ocp.model.entry import Entry
 from ocp.model.problem import Problem
 from ocp.named import Named
 from ocp.numerics.batch import column, used
+from ocp.numerics.signals import passing_on_signals
 from ocp.rewriting.controls import Restatement, rate_limited
 from ocp.solution.storage import Model, as_problem
 from ocp.symbolic.advanced import ADVANCED, Shifts, advanced_terms
@@ -38,6 +39,7 @@ _NO_END = (
 )
 
 
+@passing_on_signals
 def derive(problem: Model) -> Derivation:
     """Derive the Hamiltonian, the adjoint equations, the transversality conditions and the laws.
 

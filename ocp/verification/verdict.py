@@ -13,6 +13,7 @@ from ocp.indirect.solver import obstacle, obstacle_on
 from ocp.model.problem import Problem
 from ocp.named import Named
 from ocp.numerics.ode import IntegrationFailed
+from ocp.numerics.signals import passing_on_signals
 from ocp.optimality.sizes import sizes_of
 from ocp.results.blocks import Block, Table
 from ocp.results.result import Result
@@ -163,6 +164,7 @@ class Verification(Result):
         ]
 
 
+@passing_on_signals
 def verify(
     solution: Model, tol: float | None = None, *, second_opinion: bool = True
 ) -> Verification:

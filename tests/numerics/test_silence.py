@@ -1,5 +1,7 @@
 """The library inside another program: its threads, its signal handlers and its log."""
 
+import gc
+import inspect
 import logging
 import signal
 import sys
@@ -7,6 +9,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, redirect_stdout
 from io import StringIO
+from itertools import count
 
 import casadi as ca
 import numpy as np
@@ -15,8 +18,11 @@ from support import sir
 
 import ocp
 from ocp.direct.nlp import ipopt
+from ocp.numerics import silence
 from ocp.numerics.batch import call
 from ocp.numerics.silence import silenced
+from ocp.parallel.running import attempt
+from ocp.solving import turn
 
 needs_timers = pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="POSIX timers")
 
@@ -36,6 +42,7 @@ def timing_out(seconds):
         raise mine
 
     before = signal.signal(signal.SIGVTALRM, handler)
+    gc.disable()  # Python drops what is raised in a finaliser, or in Hypothesis's callback
     try:
         with pytest.raises(TimeoutError) as caught:
             signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
@@ -45,6 +52,49 @@ def timing_out(seconds):
     finally:
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
         signal.signal(signal.SIGVTALRM, before)
+        gc.enable()
+
+
+@pytest.fixture
+def ctrl_c():
+    """The usual handler, which a job in the background lacks. No finaliser runs meanwhile."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    gc.disable()
+    yield
+    gc.enable()
+    signal.signal(signal.SIGINT, before)
+
+
+def interrupted(work, moment, inside=None):
+    """What `work` raises on a Ctrl-C at one of the moments when Python would run the handler.
+
+    With `inside`, only the moments in functions of that name count.
+    """
+    moments = count()
+
+    def watch(frame, event, _):
+        # A generator that is being closed drops what is raised in it.
+        begins = event == "call" and not frame.f_code.co_flags & inspect.CO_GENERATOR
+        counts = (begins or event == "c_return") and inside in (None, frame.f_code.co_name)
+        if counts and next(moments) == moment:
+            signal.getsignal(signal.SIGINT)(signal.SIGINT, frame)
+
+    before = sys.getprofile()
+    try:
+        sys.setprofile(watch)
+        work()
+    except KeyboardInterrupt as error:
+        return error  # its traceback keeps alive whatever was left open, as a notebook's would
+    finally:
+        sys.setprofile(before)
+    assert next(moments) <= moment, "the interrupt was lost"
+    return None
+
+
+def is_free(lock):
+    taken = []
+    in_a_thread(lambda: taken.append(lock.acquire(blocking=False) and not lock.release()))
+    return taken[0]
 
 
 def test_threads_that_share_a_problem_get_the_answers_of_one_thread(capfd):
@@ -62,20 +112,45 @@ def test_threads_that_share_a_problem_get_the_answers_of_one_thread(capfd):
 
 
 def test_only_the_silenced_thread_is_silent(capsys):
-    with silenced():
+    @silenced
+    def work():
         print("ours")
         in_a_thread(lambda: print("theirs"))
+
+    work()
     assert capsys.readouterr().out == "theirs\n"
 
 
 def test_a_redirection_that_outlasts_the_block_is_left_in_place(capsys):
     redirection = redirect_stdout(theirs := StringIO())
-    with silenced():
-        in_a_thread(redirection.__enter__)
+    silenced(in_a_thread)(redirection.__enter__)
     print("redirected")
     redirection.__exit__(None, None, None)
     print("restored")
     assert (theirs.getvalue(), capsys.readouterr().out) == ("redirected\n", "restored\n")
+
+
+@pytest.mark.parametrize(
+    "work",
+    [silenced(print), lambda: attempt(silenced(print))],
+    ids=["a call of a solver", "a sample of an ensemble"],
+)
+def test_ctrl_c_at_any_moment_leaves_the_process_as_it_was(work, ctrl_c):
+    def state():
+        locks = is_free(silence._turn), is_free(turn)
+        return sys.stdout, sys.stderr, signal.getsignal(signal.SIGINT), np.geterr(), locks
+
+    work()
+    before, moment = state(), 0
+    while error := interrupted(work, moment):
+        assert state() == before, f"after {error!r} at moment {moment}"
+        moment += 1
+    assert moment > 100
+
+
+@pytest.mark.parametrize("verb", ["simulate", "solve", "transcribe", "r0", "equilibria"])
+def test_ctrl_c_is_not_lost_while_casadi_converts_an_argument(verb, ctrl_c):
+    assert interrupted(lambda: getattr(ocp, verb)(ocp.load("education")), 0, "DM_from_array")
 
 
 @needs_timers
@@ -84,8 +159,8 @@ def test_a_timeout_inside_cvodes_comes_out_as_itself():
     swing = {"x": y, "ode": ca.vertcat(y[1], -y[0])}
     flow = ca.integrator("swing", "cvodes", swing, 0, 1e6, {"max_num_steps": 10**9})
     flow = flow.factory("flow", ["x0"], ["xf"])
-    with timing_out(0.02), silenced():
-        call(flow, [1.0, 0.0])
+    with timing_out(0.02):
+        silenced(call)(flow, [1.0, 0.0])
 
 
 @needs_timers

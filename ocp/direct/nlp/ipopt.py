@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import logging
 import platform
-from contextlib import nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -207,9 +206,12 @@ class Solver:
     ) -> tuple[list[Array], dict[str, Any]]:
         given = at.guess, self._data(at.numbers), *at.bounds, *at.row_bounds, pull, at.multipliers
         verbose, stats = log.isEnabledFor(logging.DEBUG), dict[str, Any]()
-        shown = dict(settings.options).get("print_level")  # as the user has asked
-        with nullcontext() if shown else silenced(log.debug if verbose else None):
+
+        def run() -> tuple[list[Array], dict[str, Any]]:
             return call(self._ipopt(settings, verbose), *given, stats=stats), stats
+
+        shown = dict(settings.options).get("print_level")  # as the user has asked
+        return run() if shown else silenced(run, log.debug if verbose else None)()
 
 
 def _ordering(width: int) -> int:
@@ -232,15 +234,19 @@ def refusal(options: Options) -> str | None:
     """What IPOPT says against a user's options, on a program of one unknown."""
     x, said = ca.SX.sym("x"), list[str]()
     given = {"ipopt": {"print_level": 1, "sb": "yes"} | dict(options), "print_time": False}
+
+    def status() -> str:
+        solver = ca.nlpsol("trial", "ipopt", {"x": x, "f": (x - 1) ** 2}, given)
+        solver(x0=0)
+        return solver.stats()["return_status"]
+
     try:
-        with silenced(said.append):
-            solver = ca.nlpsol("trial", "ipopt", {"x": x, "f": (x - 1) ** 2}, given)
-            solver(x0=0)
+        invalid = silenced(status, said.append)() == "Invalid_Option"
     except (RuntimeError, NotImplementedError) as error:
         return (
             " ".join(said).split(". ")[0].strip() or str(error).splitlines()[-1].split(": ", 1)[-1]
         )
-    if solver.stats()["return_status"] == "Invalid_Option":
+    if invalid:
         return "it cannot use that value here, as when a linear solver's library is not installed"
     return None
 

@@ -13,6 +13,7 @@ from ocp.errors import ModelError, suggest
 from ocp.model.features import refuse_features
 from ocp.model.problem import Problem
 from ocp.named import ByName, Named, normal_name
+from ocp.numerics.signals import passing_on_signals
 from ocp.results.blocks import Block, Table
 from ocp.results.result import Result
 from ocp.solution.solution import DEFAULT_TOL, Solution
@@ -78,6 +79,7 @@ class Sensitivity(Result, ByName):
         return Table(("name", "index"), list(self.ranked().items()))
 
 
+@passing_on_signals
 def sensitivity(subject: Model, of: str | None = None) -> Sensitivity:
     """Find the normalised indices (p/y) dy/dp, from exact derivatives.
 

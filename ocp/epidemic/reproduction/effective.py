@@ -17,6 +17,7 @@ from ocp.model.problem import Problem
 from ocp.numerics.batch import Array, frozen
 from ocp.numerics.bisection import bisect
 from ocp.numerics.cache import stored
+from ocp.numerics.signals import passing_on_signals
 from ocp.results.blocks import Block, Table
 from ocp.results.result import Result
 from ocp.rewriting.standard import standard_form
@@ -83,6 +84,7 @@ class EffectiveR(Result):
         return Table.of_columns(self._fields("t", "r", "without_controls"))
 
 
+@passing_on_signals
 def effective_r(solution: Model, t: Any = None) -> EffectiveR:
     """Find the spectral radius of F V⁻¹, with the rates per infected person at each time.
 

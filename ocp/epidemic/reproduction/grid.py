@@ -16,6 +16,7 @@ from ocp.model.infection.reproduction import reproduction_number
 from ocp.model.problem import Problem
 from ocp.named import ByName, Named
 from ocp.numerics.batch import Array, frozen
+from ocp.numerics.signals import passing_on_signals
 from ocp.results.blocks import Block, Table
 from ocp.results.result import Result, former_name
 from ocp.solution.storage import Model, as_stated
@@ -75,6 +76,7 @@ class R0Grid(Result, ByName):
         return Table([*self.grid, "r0"], np.column_stack([*points, self.r0.ravel()]).tolist())
 
 
+@passing_on_signals
 def r0_grid(problem: Model, values: Mapping[str, Any] | None = None, /, **more: Any) -> R0Grid:
     """Find R0 at each pair of values of two parameters, constant controls or initial values.
 

@@ -28,6 +28,7 @@ from ocp.model.infection.reproduction import threshold_of
 from ocp.model.problem import Problem
 from ocp.named import Named
 from ocp.numerics.batch import Array, frozen
+from ocp.numerics.signals import passing_on_signals
 from ocp.results.blocks import Block, Table
 from ocp.results.result import Result, heading
 from ocp.solution.storage import Model, as_stated
@@ -260,6 +261,7 @@ def _matrix(title: str, names: Sequence[str], matrix: Any) -> Block:
     return Table(["", *names], rows, title)
 
 
+@passing_on_signals
 def r0(problem: Model) -> Threshold:
     """Find R0 by the next-generation matrix (van den Driessche and Watmough, 2002).
 

@@ -27,6 +27,7 @@ from ocp.model.infection.next_generation import next_generation
 from ocp.model.problem import Problem
 from ocp.named import ByName, Named
 from ocp.numerics.batch import Array, frozen
+from ocp.numerics.signals import passing_on_signals
 from ocp.results.blocks import Block, Math, Table
 from ocp.results.result import Result, heading
 from ocp.solution.storage import Model, as_stated
@@ -161,6 +162,7 @@ class Bifurcation(Result):
         return Table(["branch", self.parameter, "r0", "stable", *self.disease_free.states], rows)
 
 
+@passing_on_signals
 def bifurcation(problem: Model, parameter: str, span: Any = None) -> Bifurcation:
     """Find the direction of the bifurcation at R0 = 1, and follow the branches of equilibria.
 

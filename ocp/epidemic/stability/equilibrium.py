@@ -22,6 +22,7 @@ from ocp.model.infection.compartments import held_controls, infection_of
 from ocp.model.problem import Problem
 from ocp.named import ByName, Named
 from ocp.numerics.batch import Array, frozen
+from ocp.numerics.signals import passing_on_signals
 from ocp.results.blocks import Block, Table
 from ocp.results.result import Result, heading
 from ocp.solution.storage import Model, as_stated
@@ -153,6 +154,7 @@ def _state_indices(one: Equilibrium, number: int) -> list[Block]:
     return [Table(["", *states], rows, title + " (more in the JSON)" * (len(columns) > WIDEST))]
 
 
+@passing_on_signals
 def equilibria(problem: Model, *, starts: int = 400, seed: int = 0) -> Equilibria:
     """Search the non-negative region for equilibria, by Newton's method. A search can miss one.
 

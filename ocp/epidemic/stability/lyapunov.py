@@ -25,6 +25,7 @@ from ocp.model.infection.next_generation import NextGeneration, next_generation,
 from ocp.model.problem import Problem
 from ocp.named import ByName, Named
 from ocp.numerics.batch import Array
+from ocp.numerics.signals import passing_on_signals
 from ocp.results.blocks import Block, Table
 from ocp.results.result import Result
 from ocp.solution.storage import Model, as_stated
@@ -113,6 +114,7 @@ class GlobalStability(Result, ByName):
         return Table(("condition", "statement", "samples", "counterexample"), rows)
 
 
+@passing_on_signals
 def global_stability(problem: Model, *, samples: int = 20_000, seed: int = 0) -> GlobalStability:
     """Look for a state that breaks the usual conditions for a globally stable disease-free state.
 

@@ -13,6 +13,7 @@ from ocp.ensembles.sampling import MAX_ROWS
 from ocp.errors import Error, ModelError, check_count, suggest
 from ocp.files import PathLike, write_text
 from ocp.named import Named
+from ocp.numerics.signals import passing_on_signals
 from ocp.present.plotting import plot, save_figure
 from ocp.present.report import attachments, latex, web
 from ocp.present.report.analysis import Analysis, Settings, analyse
@@ -75,6 +76,7 @@ class Report(Result):
         return Table(["file"], [[name] for name in self.files])
 
 
+@passing_on_signals
 def report(
     problem: Model,
     out: PathLike,
