@@ -169,7 +169,8 @@ def _against_drift(form: StandardForm) -> Options:
         bolza.path_controls[bolza.control_corners[:, 0]]
         | bolza.path_controls[bolza.control_corners[:, 1]]
     )
-    return ipopt.DAMPED if (one_sided & cornered).any() else ()
+    drifting = (one_sided & cornered).any() or one_sided[list(bolza.segments)].any()
+    return ipopt.DAMPED if drifting else ()
 
 
 def _in_proportion(request: Request, settings: Settings) -> tuple[Sizes, Settings]:

@@ -124,7 +124,7 @@ def _best_policy(
     if not objectives[k] < best.objective:
         return None
     chain = search.chain(inputs := policies.inputs[k])
-    start = guesses.following(chain.form, policies.controls[k], None if chain.window else inputs)
+    start = guesses.following(chain, policies.controls[k], inputs)
     name = "a policy that does better, in small steps"
     return _true_cost(search, policies.take([k])), Start(name, chain, start, search.tol, local=True)
 

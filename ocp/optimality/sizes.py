@@ -143,6 +143,10 @@ def sizes_of(form: StandardForm, trajectory: Trajectory) -> Sizes:
     slope, curvature = (np.where(np.isfinite(a), np.abs(a), 0) for a in hamiltonian.slopes(points))
     reach = controls * numbers.movable
     bending = float(weights @ (curvature @ reach**2)) / 2
+    if not bending and (holding := bolza.path_controls.any(axis=1)).any():
+        # Where a constraint holds a linear control, as a bound might, its multiplier cancels dH/du.
+        unheld = points._replace(m=points.m * np.append(np.ones(len(q)), ~holding))
+        slope = np.nan_to_num(np.abs(hamiltonian.slopes(unheld)[0]), posinf=0.0)
     pushing = float(weights @ (slope @ reach) + np.abs(by_input) @ free)
     moved = cleaned(bolza.along(t, x + states / 2, u, p)[1])
     terms = float(

@@ -46,6 +46,7 @@ class Bolza:
     slack_controls: ca.SX = field(default_factory=lambda: column([]))
     # For each slack s, the two sides a and b of its corner max(a, b): s >= a and s >= b.
     slack_sides: ca.SX = field(default_factory=lambda: column([]))
+    segments: tuple[int, ...] = ()  # the decisions that are the part of another above a corner
     # (x, the sum of the impulses' jumps) -> x after them, where that is not simply the sum.
     landing: ca.Function | None = None
     # After a change of time: (true time) - t, as an expression in t and p. Lags are in true time.

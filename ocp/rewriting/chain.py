@@ -8,6 +8,9 @@ from __future__ import annotations
 
 from typing import Any, Protocol
 
+import numpy as np
+
+from ocp.numerics.batch import Array
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.corners import Corners
 from ocp.rewriting.delays.shifts import Shifts
@@ -17,6 +20,7 @@ from ocp.rewriting.offsets import Offsets
 from ocp.rewriting.options import Options
 from ocp.rewriting.roots import SafeRoots
 from ocp.rewriting.rounding import Rounding
+from ocp.rewriting.segments import Segments
 from ocp.rewriting.timing.window import Window
 from ocp.rewriting.trajectory import Pool, Trajectory
 
@@ -46,6 +50,7 @@ REWRITES: tuple[type[Rewrite], ...] = (
     DelayedValues,
     SafeRoots,
     Corners,
+    Segments,
     Offsets,
     Logarithms,
 )
@@ -66,6 +71,11 @@ class Chain:
     def window(self) -> Window | None:
         """The order of the events that this chain holds fixed, if any are free."""
         return next((step for step in self.steps if isinstance(step, Window)), None)
+
+    def padded(self, u: Array) -> Array:
+        """Decisions (rows, controls) of `original` as those of `form`. Other controls are 0."""
+        u = np.pad(u, [(0, 0), (0, len(self.form.equations.controls) - u.shape[1])])
+        return next((step.split(u) for step in self.steps if isinstance(step, Segments)), u)
 
     def forward(self, trajectory: Trajectory) -> Trajectory:
         """From the user's terms to the solver's."""

@@ -14,6 +14,7 @@ class Options:
 
     pools: tuple[Pool, ...] = ()  # the states to put in logarithms
     slacks: bool = True  # whether convex corners become slacks
+    segments: bool = False  # whether a linear control is split at corners that have a fixed level
     shifts: bool = False  # whether a control that acts after a lag is chosen for when it acts
     times: Array | None = None  # the inputs at which to fix the order of the free events
     closed: bool = False  # whether events that all but coincide there are to stay so

@@ -70,7 +70,7 @@ def test_dynamics_that_jump_with_the_state_are_not_called_optimal():
     assert "tanh" in str(refusal(sir(w=5, dynamics=dynamics)))
 
 
-@pytest.mark.parametrize("work", [400, 1500, 3000])
+@pytest.mark.parametrize("work", [400, 1500, 2000])
 def test_running_out_of_work_says_what_was_reached(work, monkeypatch):
     monkeypatch.setattr(run, "MAX_WORK", work)
     error = refusal(sir("integral(u)").subject_to(beds="I <= 0.05"), tol=1e-9)

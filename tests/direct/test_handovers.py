@@ -9,6 +9,7 @@ from support import ROOT
 import ocp
 from ocp.direct.starting import guess, valleys
 from ocp.direct.switching import handovers
+from ocp.rewriting.chain import Chain
 from ocp.rewriting.standard import standard_form
 
 SUPPLY = ocp.load(ROOT / "tests" / "questions" / "supply_45.toml")
@@ -56,7 +57,7 @@ def test_no_order_of_priority_holds_with_a_second_limit_or_a_curved_cost(problem
 
 def test_a_guess_that_would_overdraw_the_supply_is_rationed():
     form = standard_form(SUPPLY)
-    rationed = guess.following(form, np.full((6, 3), 0.05), None)
+    rationed = guess.following(Chain(form, ()), np.full((6, 3), 0.05), form.numbers.inputs)
     excess = form.bolza.along(*rationed.path(np.array([0.5]), form.numbers))[3]
     assert excess[0] == pytest.approx(0, abs=1e-4)
     assert excess.max() < 0.0031  # the supply itself; in full the excess would be 15 times that

@@ -24,6 +24,7 @@ CASES = {
         dynamics={"S": f"-{NEW} + 0.001*R^0.5", "I": f"{NEW} - gamma*I", "R": "gamma*I"},
     ),
     "Corners": lambda: sir("integral(I + w*u^2 + 3*max(I - 0.06, 0))"),
+    "Segments": lambda: sir("integral(I + 0.01*u + 0.05*max(u - 0.3, 0))"),
     "Offsets": lambda: sir(
         states={"S": 1, "I": 0},
         dynamics={"S": f"-{NEW}", "I": f"{NEW} - gamma*I + if(5 < t < 6, 1e-7, 0)"},
@@ -38,7 +39,7 @@ def test_the_way_back_undoes_it(rewrite):
     form, before = standard_form(problem), ocp.solve(problem, tol=1e-4).trajectory
     times = before.inputs if rewrite.__name__ == "Window" else None
     widths = tuple(0.1 * excursions(form, before)) if rewrite.__name__ == "Rounding" else ()
-    chain = Chain(form, before.pools, shifts=True, times=times, widths=widths)
+    chain = Chain(form, before.pools, segments=True, shifts=True, times=times, widths=widths)
     assert any(isinstance(step, rewrite) for step in chain.steps)
     after = chain.back(chain.forward(before))
     t = np.linspace(*before.breaks[[0, -1]], 41)[:-1] + 0.123

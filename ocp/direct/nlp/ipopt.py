@@ -41,8 +41,9 @@ _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "
 MONOTONE: Options = (("mu_strategy", "monotone"),)
 # A cold start that may not stray far from the equations. It saves some problems, and slows others.
 CAUTIOUS: Options = (("theta_max_fact", 1.0),)
-# A linear term that vanishes with the barrier, and balances it a tenth of the scale from a bound.
-DAMPED: Options = (("kappa_d", 10.0),)
+# A linear term that vanishes with the barrier, and balances it a fifth of the scale from a bound.
+# IPOPT counts it as an error of kappa_d·μ, and lowers μ only once the error is below 10·μ.
+DAMPED: Options = (("kappa_d", 5.0),)
 # A cold start that stays near its guess. The usual barrier first draws the controls to the middle
 # of their ranges, and so leads nearly every guess into one valley.
 LOCAL: Options = (*MONOTONE, ("mu_init", 1e-3))

@@ -18,6 +18,7 @@ from ocp.optimality.conditions import ENDLESS, best_controls, end_excess
 from ocp.optimality.integration import integrate
 from ocp.optimality.sizes import Sizes, positive, sizes_of
 from ocp.rewriting.bolza import StandardForm
+from ocp.rewriting.chain import Chain
 from ocp.rewriting.corners import with_tight_slacks
 from ocp.rewriting.delays.ties import with_delayed
 from ocp.rewriting.goals.peaks import with_true_peaks
@@ -201,13 +202,13 @@ def scattered(
     return simulated(form, shares, levels, _extended(form, inputs), hints=False)
 
 
-def following(
-    form: StandardForm, steps: Array, inputs: Array | None, intervals: int = 0
-) -> Trajectory:
+def following(chain: Chain, steps: Array, inputs: Array, intervals: int = 0) -> Trajectory:
     """A simulation of controls on equal `steps`, on a mesh that shows its course.
 
-    The controls and the inputs are those of the standard form. The mesh has `intervals` or more.
+    The controls and the inputs are those of the standard form, and the result is in the terms of
+    the chain's. The mesh has `intervals` or more.
     """
+    form, steps = chain.form, chain.padded(steps)
     numbers = form.numbers
     low, high = (within(numbers.lower, numbers.upper, end) for end in (0.0, 1.0))
     own = np.flatnonzero(numbers.movable & ~form.bolza.slacks)
@@ -223,8 +224,8 @@ def following(
     def in_force(share: Array) -> Array:
         return np.asarray(levels[(share * len(steps)).astype(int).clip(0, len(steps) - 1)])
 
-    inputs = _extended(form, inputs)
-    return resolved(form, shares, _rationed(form, shares, in_force, inputs), inputs)
+    own_inputs = _extended(form, None if chain.window else inputs)
+    return resolved(form, shares, _rationed(form, shares, in_force, own_inputs), own_inputs)
 
 
 def _rationed(

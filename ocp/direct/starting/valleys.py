@@ -136,7 +136,7 @@ def _sketched(
     # A guess that suppresses every wave would get a mesh too coarse for the waves to come.
     intervals = min(len(first.solved.mesh.widths), SURVEY_INTERVALS) if first else 0
     intervals *= not _shared(search.form).any()  # their own rule begins on a coarse mesh
-    guess = guesses.following(chain.form, controls, None if chain.window else inputs, intervals)
+    guess = guesses.following(chain, controls, inputs, intervals)
     start = Start("a simple policy in another valley", chain, guess, _SKETCH_TOL, method, sketch)
     start = replace(start, local=True, effort=_SKETCH_EFFORT if first else _FOR_A_FIRST_SKETCH)
     found = (yield start) or (None if widths else (yield from with_rounded_corners(search, start)))

@@ -49,7 +49,22 @@ def step_labels(form: StandardForm, survey: Iterate, control: int) -> tuple[Arra
     for k in range(1, len(u) - 1):
         if labels[k - 1] == labels[k + 1] > 0:
             labels[k] = labels[k - 1]
+    # A control that leaves a bound only once nothing matters may as well stay there. The junction
+    # would have no place of its own, and the optimiser would move it to exploit the mesh.
+    first, _ = runs(labels > 0)[-1]
+    lasts = first > 0 and labels[first] > 0 and len(u) - first > _BRIEF
+    if lasts and _is_over(form, survey, control, first + _BRIEF):
+        labels[first:] = labels[first - 1]
     return labels, u
+
+
+def _is_over(form: StandardForm, survey: Iterate, control: int, step: int) -> bool:
+    """Whether, from this step on, neither the control nor any state has an effect on the cost."""
+    trajectory, sizes = survey.trajectory, sizes_of(form, survey.trajectory)
+    effects = np.abs(trajectory.duals[0].local(np.array([0.5]))[step:]) * sizes.states
+    if effects.max() > _IDLE * sizes.objective:
+        return False
+    return bool(has_no_effect(form, trajectory, sizes, _IDLE)[step:, control].all())
 
 
 def stretches(form: StandardForm, survey: Iterate, control: int) -> list[Stretch]:

@@ -16,7 +16,7 @@ import numpy as np
 from ocp.direct.adapting.estimate import Estimate
 from ocp.direct.switching.edits import with_bangs, with_junctions
 from ocp.direct.transcription.assembly import Iterate
-from ocp.direct.transcription.mesh import LOOSE, LOWER, MOVING, UPPER, Mesh
+from ocp.direct.transcription.mesh import CONTINUOUS, LOOSE, LOWER, MOVING, UPPER, Mesh
 from ocp.numerics.batch import Array
 from ocp.numerics.curve import times_in
 from ocp.optimality.activity import runs
@@ -94,10 +94,12 @@ class Contacts:
         return self.tangent(mesh)
 
     def tangent(self, mesh: Mesh) -> Mesh:
-        """The mesh with each contact entered along the limit."""
-        tangent = mesh.tangent * ~mesh.tight
+        """The mesh with each contact entered along the limit. Smooth exits stay so."""
+        smooth = mesh.tangent == CONTINUOUS
+        tangent = mesh.tangent * ~(mesh.tight | smooth)
         tangent[1:] *= ~mesh.tight[:-1]
         tangent = np.minimum(tangent, self.form.bolza.on_states)  # touches; a corner has none
+        tangent[1:][smooth[1:] & mesh.tight[:-1]] = CONTINUOUS
         for contact in self.on(mesh):
             if self._free(mesh, contact, contact.first, contact.first - 1):
                 tangent[contact.first, contact.constraint] = contact.order - 1

@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from ocp.direct.switching.arcs import SINGULAR
+from ocp.direct.switching.exits import lingering
 from ocp.direct.transcription.assembly import Iterate
 from ocp.direct.transcription.mesh import FIXED, LOOSE, LOWER, MOVING, UPPER, Mesh
 from ocp.direct.transcription.unknowns import SHORTEST_PHASE
@@ -43,8 +44,12 @@ def with_bangs(mesh: Mesh, control: int, edges: Array, bangs: list[int]) -> Mesh
 
 
 def without_idle_junctions(mesh: Mesh) -> Mesh:
-    """The mesh with a moving break made loose where nothing changes."""
-    same = (mesh.shapes[1:] == mesh.shapes[:-1]).all(axis=1) & ~mesh.tangent[1:].any(axis=1)
+    """The mesh with a moving break made loose where nothing changes.
+
+    Between two boundary arcs a control keeps its shape, and only the tight constraint changes.
+    """
+    arcs = np.hstack([mesh.shapes, mesh.tight])
+    same = (arcs[1:] == arcs[:-1]).all(axis=1) & ~mesh.tangent[1:].any(axis=1)
     return replace(
         mesh, kinds=np.where(np.pad(same, 1) & (mesh.kinds == MOVING), LOOSE, mesh.kinds)
     )
@@ -80,6 +85,8 @@ def with_missing_arcs(
     slope = hamiltonian_of(form.bolza).slopes(trajectory.points(DENSE, numbers))[0][:, control]
     inward = np.where(shape == LOWER, 1.0, np.where(shape == UPPER, -1.0, 0.0))
     gains = np.maximum(-dt * inward * slope, 0) * (numbers.upper - numbers.lower)[control]
+    # Costates that jump inside an interval say nothing of the control there.
+    gains[np.repeat(lingering(form, iterate).any(axis=1), len(DENSE))] = 0.0
     for first, last in _clusters(t, gains > 0):
         start, end = t[first] - dt[first] / 2, t[last - 1] + dt[last - 1] / 2
         around = shape[max(first - 1, 0) : last + 1]

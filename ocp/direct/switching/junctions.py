@@ -23,6 +23,7 @@ from ocp.direct.switching import survey
 from ocp.direct.switching.contacts import Contacts
 from ocp.direct.switching.crossings import with_crossings
 from ocp.direct.switching.edits import with_missing_arcs, without_empty_arcs, without_idle_junctions
+from ocp.direct.switching.exits import with_smooth_exits
 from ocp.direct.switching.shares import shared, varying_supplies
 from ocp.direct.switching.structure import structured
 from ocp.direct.transcription.assembly import Iterate
@@ -123,6 +124,7 @@ class Arcs(Refinement):
                 mesh = with_missing_arcs(form, mesh, iterate, least_gain, i)
             mesh = contacts.completed(mesh, iterate.trajectory)
         mesh = contacts.with_touches(mesh, iterate, solved.sizes)
+        mesh = with_smooth_exits(form, mesh, iterate, solved.sizes)
         mesh = with_crossings(form, mesh, iterate.trajectory)
         return contacts.tangent(without_idle_junctions(mesh))
 

@@ -22,6 +22,7 @@ LOOSE, FIXED, MOVING = 0, 1, 2
 # A positive shape is the number of coefficients of the control's polynomial.
 LOWER, UPPER = 0, -1
 CROSSING = -1  # as a tangency: a corner is crossed at the start of the interval, at any slope
+CONTINUOUS = -2  # as a tangency: the control that held the limit has just run into its bound
 # Of the horizon, for a junction in one solve. Where waves follow each other the objective is far
 # from convex in these times, and a free Newton step throws them months away.
 MOVE_LIMIT = 0.02
@@ -54,6 +55,11 @@ class Mesh:
     def widths(self) -> Array:
         """The width of each interval."""
         return np.diff(self.breaks)
+
+    @property
+    def reaching_a_bound(self) -> Array:
+        """(intervals - 1, controls): whether each is free at every node, and next at a bound."""
+        return np.asarray((self.shapes[:-1] == self.degree) & (self.shapes[1:] <= 0))
 
     def split(self, pieces: Array) -> Mesh:
         """The mesh with interval k in pieces[k] equal parts."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from ocp.direct.nlp.program import Program
 from ocp.direct.transcription.links import add_links
-from ocp.direct.transcription.mesh import LOOSE, LOWER, MOVING, UPPER, Integers, Mesh
+from ocp.direct.transcription.mesh import CONTINUOUS, LOOSE, LOWER, MOVING, UPPER, Integers, Mesh
 from ocp.direct.transcription.path_constraints import continued
 from ocp.direct.transcription.scheme import Scheme
 from ocp.numerics.batch import Array, merged
@@ -28,8 +28,8 @@ SHORTEST_PHASE = 1e-7  # of the horizon
 # larger scale the damping falls on the controls, and first solves take half the iterations.
 _FREER = 30
 _TIME_COLUMNS = 2  # the last inputs of an element: t, and the width of its interval
-# Of its size. The control that holds a supply reaches a bound just as it hands over. If both limits
-# held at that node, the supply's multiplier there would be arbitrary, so the bound gives way.
+# Of its size. The control that holds a limit reaches a bound just as it hands over. If both held at
+# that node, their multipliers there would be arbitrary, so the bound gives way.
 _AT_A_HANDOVER = 0.01
 _OVERSHOOT = 0.02  # of a range. With none, a bound and its delayed twin would both hold
 
@@ -113,6 +113,8 @@ class Unknowns:
         if boxed:
             reach = 2 * (peaks_of(self.guess.controls) + self.sizes.controls)
             lower, upper = np.where(np.isinf(bounds), [[-reach], [reach]], bounds)
+        pinned = mesh.reaching_a_bound & (mesh.tangent[1:] == CONTINUOUS).any(axis=1)[:, None]
+        pinned = np.pad(pinned, [(0, 1), (0, 0)])
         self.pieces: list[tuple[Integers, Integers, Array, Integers]] = []
         for shape in merged(mesh.shapes[mesh.shapes > 0]).tolist():
             support = self.scheme.rule.nodes if shape == mesh.degree else chebyshev(shape)
@@ -120,9 +122,9 @@ class Unknowns:
             i, k = np.nonzero(shape == mesh.shapes.T)
             new = ~carried[k, i]
             size, room = self.sizes.controls[i[new], None], 0.0
-            if mesh.handovers and shape == mesh.degree:
-                ending = np.isin(mesh.breaks[k[new] + 1, None], mesh.handovers)
-                room = _AT_A_HANDOVER * size * ending * (support == 1)
+            if shape == mesh.degree and (mesh.handovers or pinned.any()):
+                ending = np.isin(mesh.breaks[k + 1], mesh.handovers) | pinned[k, i]
+                room = _AT_A_HANDOVER * size * ending[new, None] * (support == 1)
             unknowns = self.program.variables(
                 self.sample_within(self.guess.controls, support)[k[new], :, i[new]],
                 size,
@@ -130,6 +132,16 @@ class Unknowns:
                 upper[k[new], i[new], None] + room,
             )
             self.pieces.append((k, i, support, unknowns[np.cumsum(new) - 1]))
+            if shape == mesh.degree and (at := pinned[k, i]).any():
+                self.pin(self.pieces[-1][3][at, -1], k[at], i[at])
+
+    def pin(self, unknowns: Integers, k: Integers, i: Integers) -> None:
+        """Make controls i, at the ends of intervals k, equal to the bounds that follow."""
+        upper = self.mesh.shapes[k + 1, i] == UPPER
+        bounds = np.where(upper, self.numbers.upper[i], self.numbers.lower[i])
+        self.program.linear(
+            self.program.rows(self.sizes.controls[i], bounds, bounds), unknowns, 1.0
+        )
 
     def feed_controls(self, inputs: Integers, s: Array, wanted: Array) -> None:
         """Make `inputs` (wanted intervals, points, controls) the controls at `s`."""
