@@ -75,10 +75,11 @@ class Judge:
         return ca.Function("step", [y, row], [after, seen]).mapaccum("run", count, {"base": -1})
 
     def simulate(
-        self, times: np.ndarray, policy: Callable[[np.ndarray], Any]
+        self, times: np.ndarray, policy: Callable[[np.ndarray], Any], finer: int = 1
     ) -> tuple[float, float]:
         """The objective and the worst relative excess. The policy is smooth between `times`."""
         pieces = np.ceil(np.diff(times) * self._fastest * 16 / _RATE_TIMES_STEP).astype(int)
+        pieces *= finer
         h = np.repeat(np.diff(times) / pieces, pieces)
         t = np.concatenate(
             [

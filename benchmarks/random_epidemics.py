@@ -25,6 +25,7 @@ import ocp
 
 COST_SLACK = 1e-5  # ten times the tolerance of the solve
 LIMIT_SLACK = 1e-4  # a policy is run open loop, where an epidemic's growth magnifies its error
+FINER = 8  # than the steps that the rates call for, as a policy may vary faster than the states
 SLOW = 20  # times the median solve
 
 
@@ -62,7 +63,7 @@ def faults(tables: Tables, solution: ocp.Solution, bound: float | None) -> list[
     def policy(t: np.ndarray) -> np.ndarray:
         return np.array(list(solution.at(t).controls.values()))
 
-    objective, excess = judge.simulate(solution.t, policy)
+    objective, excess = judge.simulate(solution.t, policy, FINER)
     slack = max(COST_SLACK, 10 * (solution.error or 0)) * abs(objective)
     if not abs(objective - solution.objective) <= slack:
         off = solution.objective / objective - 1
