@@ -29,7 +29,9 @@ Siphon = tuple[int, ...]  # positions among the states
 _SHARES = np.array([[0.07], [0.31], [0.59], [0.93]])  # of the horizon and of the controls' ranges
 _EMPTY = 1e-100  # not 0, at which S*I/N and a root's derivative are undefined
 # An inflow this far below a state's turnover, as of imported cases, still leaves a deep trough.
-_TRICKLE = 1e-5
+# The larger share serves only where the smaller finds no siphon: it may also be a weak link within
+# one, such as shedding into water, or the path to intensive care.
+_TRICKLE, _IMPORTED = 1e-5, 1e-2
 # The cap on a state's turnover, in its own sizes per horizon. A trial point may lie far from any
 # real trajectory, where an exponential rate is huge and any inflow would seem negligible beside it.
 _FASTEST = 1e4
@@ -56,6 +58,11 @@ def trial_points(form: StandardForm) -> tuple[Array, Array, Array, Array]:
 @built_once
 def siphons(form: StandardForm) -> tuple[Siphon, ...]:
     """Smallest siphons that do not overlap, found by emptying states at a few trial points."""
+    return _fed_below(form, _TRICKLE) or _fed_below(form, _IMPORTED)
+
+
+def _fed_below(form: StandardForm, share: float) -> tuple[Siphon, ...]:
+    """Those into which, once they are empty, less flows than this share of their turnover."""
     numbers, count = form.numbers, len(form.equations.states)
     t, x, u, _ = trial_points(form)
 
@@ -66,7 +73,7 @@ def siphons(form: StandardForm) -> tuple[Siphon, ...]:
         return form.equations.rates(*points, numbers.inputs)[0].reshape(len(empty), len(t), count)
 
     def without_inflow(inflow: Array) -> Array:
-        low, high = -np.sqrt(_EMPTY) * turnover, _TRICKLE * turnover
+        low, high = -np.sqrt(_EMPTY) * turnover, share * turnover
         return np.asarray(((inflow >= low) & (inflow <= high)).all(axis=1))
 
     # No smallest siphon overlaps one of a single state, and groups have many of those.
@@ -77,7 +84,7 @@ def siphons(form: StandardForm) -> tuple[Siphon, ...]:
     single = without_inflow(trials)[colours, np.arange(count)] & (turnover > 0)
     found: list[Siphon] = [(i,) for i in np.flatnonzero(single).tolist()]
     among, order = (turnover > 0) & ~single, np.argsort(-np.abs(numbers.initial), kind="stable")
-    search = stored(form.bolza, _Search, (among.tobytes(), order.tobytes()), _Search)
+    search = stored(form.bolza, _Search, (share, among.tobytes(), order.tobytes()), _Search)
     found += search.run(dependence, among, order, lambda empty: without_inflow(rates(empty)))
     return tuple(sorted(siphon for siphon in found if _keeps_its_sign(form, siphon)))
 

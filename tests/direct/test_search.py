@@ -4,6 +4,8 @@ import logging
 
 import numpy as np
 import pytest
+from judge import Judge
+from questions import question
 from support import ROOT, paper, sir
 
 import ocp
@@ -68,6 +70,13 @@ def test_nor_than_the_guess_in_the_model_file(monkeypatch):
     monkeypatch.setattr(incumbent, "TOL", -np.inf)  # no screened policy counts
     assert ocp.solve(survivors()).objective == pytest.approx(WORSE, rel=1e-6)
     assert ocp.solve(survivors(guess={"u": 0.62})).objective == pytest.approx(BEST, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", [20209, pytest.param(30206, marks=pytest.mark.slow)])
+def test_the_optimum_with_another_number_of_waves_is_found(seed):
+    tables = question(seed)
+    solution, plain = ocp.solve(ocp.Problem(**tables)), Judge(tables).best(seed)
+    assert solution.objective < plain < solution.others[0].objective
 
 
 def no_effort(tried):

@@ -1,5 +1,6 @@
 """Which sets of states stay empty once they are empty, and which of them need logarithms."""
 
+import pytest
 from harness import age_groups
 
 import ocp
@@ -65,3 +66,26 @@ def test_a_second_disease_is_found_although_it_shares_the_coinfected():
     form = standard_form(problem)
     found = [{form.equations.states[i] for i in siphon} for siphon in siphons(form)]
     assert found == [{"A"}, {"B", "AB"}]
+
+
+def with_imports(rate):
+    new = f"(1 + 0.2*cos(t/58))*(1 - u)*0.32*S*I + {rate}*S"
+    return ocp.Problem(
+        time={"end": 720},
+        states={"S": 0.9998, "I": 0.0002, "H": 0},
+        controls={"u": [0, 0.75]},
+        dynamics={"S": f"0.007*(1 - S - I) - ({new})", "I": f"{new} - I/6", "H": "I/3000 - H/10"},
+        objective={"minimize": "integral(39*I + 300*H + u^2)"},
+        constraints={"cap": "I <= 0.14"},
+    )
+
+
+def test_a_weak_link_makes_no_siphon_where_there_is_a_true_one():
+    assert siphons(standard_form(with_imports(0))) == ((1,),)
+
+
+@pytest.mark.parametrize("rate", [1e-7, 1e-6, 1e-5])
+def test_imported_cases_still_leave_troughs_that_need_logarithms(rate):
+    solution = ocp.solve(with_imports(rate))
+    assert (1,) in [pool.members for pool in solution.trajectory.pools]
+    assert ocp.verify(solution).verdict == "agree"

@@ -23,6 +23,7 @@ from ocp.direct.switching.survey import SURVEY_INTERVALS
 from ocp.direct.timing.orders import walked
 from ocp.model.numbers import within
 from ocp.numerics.batch import Array, merged
+from ocp.numerics.curve import flat
 from ocp.optimality.batched import Policies, simulate_many
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.rounding import excursions
@@ -46,6 +47,10 @@ _SKETCHY = 0.02  # the objective of a sketch may be out by this much
 _RIVAL_TOL = 1e-4  # enough to rank a worse optimum and to name its value
 _SURE = 4  # of those tolerances: a rival that lags by more is surely worse
 _FOR_A_WORSE_ONE = 0.05  # of the work, as a worse optimum is only named
+# A state comes back if it lies this many times below a wave before and a wave after, of which the
+# later reaches this share of the earlier.
+_TROUGH, _FELT = 10, 1e-3
+_FOR_OTHER_WAVES = (0, 6)  # the screen's constant policies with no effort, and with three quarters
 _NEAR_MISS = 2e-5
 _ALIKE = 0.03  # of a state's range, on average: by less, two epidemics do not differ
 
@@ -64,10 +69,10 @@ def other_valleys(search: Search, optima: list[Found]) -> Plan[list[Found]]:
         else _beyond_hills(screen, members, first)
     )
     sketches, enough = 0, _IF_ALIKE
-    if first is not None and _shared(search.form).any():
-        priorities = _other_priorities(search.form, first)
-        members = Policies(*map(np.concatenate, zip(priorities, members, strict=True)))
-        enough += len(priorities.inputs)
+    if first is not None:
+        unseen = _joined(_other_priorities(search.form, first), _other_waves(screen, first))
+        members = _joined(unseen, members)
+        enough += len(unseen.inputs)
     for controls, inputs in zip(*members, strict=True):
         one_valley = first is not None and sketches >= enough and len(known) == len(optima)
         if search.spent or one_valley or (first is None and rivals):
@@ -202,7 +207,10 @@ def _other_priorities(form: StandardForm, optimum: Found) -> Policies:
     Whom to serve first is a choice between valleys, such as the spreaders or the vulnerable. The
     optimum's own first choice is left out, and those that it serves least come first.
     """
-    ours, numbers = as_steps(form, optimum.trajectory, STEPS), form.numbers
+    numbers = form.numbers
+    if not _shared(form).any():
+        return screened(form).policies.take([])
+    ours = as_steps(form, optimum.trajectory, STEPS)
     short = optimum.trajectory.duals[1].masses.any(axis=0)
     users = _users(form)[short & _shared(form)].any(axis=0)
     low, high = (within(numbers.lower, numbers.upper, end)[users] for end in (0.0, 1.0))
@@ -211,6 +219,27 @@ def _other_priorities(form: StandardForm, optimum: Found) -> Policies:
     policies = ours.take([0] * len(others))
     policies.controls[..., users] = np.where(np.eye(len(low))[others, None], high, low)
     return policies
+
+
+def _other_waves(screen: Screen, optimum: Found) -> Policies:
+    """Where a state falls and comes back: policies that lead to more waves, and to fewer.
+
+    Each number of waves is a valley. The screen's steps are too long to show the hills between
+    them, and under a cap the penalty hides these.
+    """
+    x = flat(optimum.trajectory.states.local(np.array([0.0, 0.5])))
+    before, after = np.maximum.accumulate(x), np.maximum.accumulate(x[::-1])[::-1]
+    troughs = (x > 0) & (_TROUGH * x < np.minimum(before, after)) & (after > _FELT * before)
+    returns = (troughs.any(axis=0) & (x.min(axis=0) >= 0)).any()
+    movable = screen.form.numbers.movable.any()
+    return screen.policies.take(list(_FOR_OTHER_WAVES) if returns and movable else [])
+
+
+def _joined(first: Policies, then: Policies) -> Policies:
+    """Both, and each policy once."""
+    controls, inputs = (np.concatenate(pair) for pair in zip(first, then, strict=True))
+    keys = [u.tobytes() + p.tobytes() for u, p in zip(controls, inputs, strict=True)]
+    return Policies(controls, inputs).take([keys.index(key) for key in dict.fromkeys(keys)])
 
 
 def _shared(form: StandardForm) -> Array:
