@@ -25,6 +25,7 @@ from ocp.model.events.switching import has_free_end, has_free_times
 from ocp.numerics.batch import Array
 from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.chain import Chain
+from ocp.rewriting.rounding import NARROWING
 from ocp.rewriting.trajectory import Extremal, Pool, Trajectory
 
 log = logging.getLogger("ocp")
@@ -50,6 +51,7 @@ class Start:
     to_beat: float = math.inf
     effort: float | None = 1.0  # its share of `MAX_WORK`; None for what the last start has left
     instead: StandardForm | None = None  # a problem to solve in place of `chain.form`
+    wider: Found | None = None  # the optimum with the corners rounded one step more widely
 
 
 @dataclass(eq=False)
@@ -177,12 +179,24 @@ class Search:
         chain, tol = found.start.chain, max(found.start.tol, found.error)
         error = typed_error(chain, lambda: found.trajectory, found.objective, tol)
         if any(chain.options.widths):  # the caller narrows them
-            return replace(found, error=found.error + error)
+            return replace(found, error=found.error + max(error, _still_to_fall(found)))
         if error > _REFUTED * tol:
             self.slacks = self.slacks and not chain.original.equations.kinks
             self.seen = [one for one in self.seen if one.start is not found.start]
             raise Refuted(found.solved.iterate, error)
         return found
+
+
+def _still_to_fall(found: Found) -> float:
+    """Richardson's estimate of how far a rounded optimum lies from the sharp one, relatively.
+
+    A simulation shows only what the policy costs. It cannot show what a policy would gain by using
+    the corner to the full, which is of the first order in the width.
+    """
+    if (wider := found.start.wider) is None:
+        return 0.0
+    change = abs(wider.objective - found.objective) / found.size
+    return max(change - wider.solved.errors.error, 0.0) * NARROWING / (1 - NARROWING)
 
 
 def _ipopt_agrees(start: Start, solved: Round) -> bool:

@@ -62,6 +62,10 @@ def obstacle_on(form: StandardForm, optimum: Trajectory) -> str | None:
         sides = np.vstack([corners.masses.reshape(-1, 2), corners.ends.reshape(-1, 2)])
         if (sides.min(axis=1) > _SHARED * sides.max(axis=1)).any():
             return "the optimum meets a corner of max, min or abs"
+    curvature = hamiltonian_of(form.bolza).h_uu
+    for i in np.flatnonzero(form.numbers.movable).tolist():
+        if curvature[i, i].is_zero():
+            return f"{form.equations.controls[i]} enters linearly between its corners"
     return None
 
 

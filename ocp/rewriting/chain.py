@@ -15,6 +15,7 @@ from ocp.rewriting.bolza import StandardForm
 from ocp.rewriting.corners import Corners
 from ocp.rewriting.delays.shifts import Shifts
 from ocp.rewriting.delays.ties import DelayedValues
+from ocp.rewriting.hinges import Hinges
 from ocp.rewriting.logarithms import Logarithms
 from ocp.rewriting.offsets import Offsets
 from ocp.rewriting.options import Options
@@ -49,6 +50,7 @@ REWRITES: tuple[type[Rewrite], ...] = (
     Window,
     DelayedValues,
     SafeRoots,
+    Hinges,
     Corners,
     Segments,
     Offsets,

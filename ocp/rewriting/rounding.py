@@ -27,6 +27,7 @@ from ocp.rewriting.editing import varying, with_varying
 from ocp.rewriting.options import Options
 from ocp.rewriting.trajectory import Trajectory
 
+NARROWING = 0.1  # of a width at each step, which keeps one optimum within reach of the next
 _TWO_SIDED = (ca.OP_FMAX, ca.OP_FMIN, ca.OP_LT, ca.OP_LE)
 _SAMPLES = chebyshev(7)
 # Where conditions are numbers from 0 to 1. A branch that is not taken may be undefined.

@@ -49,24 +49,32 @@ def jump_along(form: StandardForm, trajectory: Trajectory) -> str | None:
         return None
     gaps = equations.batch(gaps[np.flatnonzero(watched).tolist()])
 
-    def sides(t: Array) -> Array:
-        return np.asarray(gaps(*path_at(form, trajectory, t))[0] > 0)
-
-    def rates(t: Array) -> Array:
-        return np.hstack(form.bolza.along(*path_at(form, trajectory, t)))
-
     grid = trajectory.path(np.linspace(0.01, 0.99, 20), form.numbers)[0]
-    before = sides(grid)
+    path = path_at(form, trajectory, grid)
+    before = gaps(*path)[0] > 0
     where, which = np.nonzero(before[1:] != before[:-1])
     if not len(where):
         return None
 
-    def unchanged(t: Array) -> Array:
-        return np.asarray(sides(t)[np.arange(len(which)), which] == before[where, which])
+    def unchanged(points: tuple[Array, ...]) -> Array:
+        sides = gaps(*points)[0][np.arange(len(which)), which] > 0
+        return np.asarray(sides == before[where, which])
 
-    low, high = bisect(unchanged, grid[where], grid[where + 1], _HALVINGS)
-    least = _A_JUMP * np.abs(rates(grid)).max(axis=0)
-    jumps = (np.abs(rates(high) - rates(low)) > least).any(axis=1)
+    def rates(points: tuple[Array, ...]) -> Array:
+        return np.hstack(form.bolza.along(*points))
+
+    low, high = bisect(
+        lambda t: unchanged(path_at(form, trajectory, t)), grid[where], grid[where + 1], _HALVINGS
+    )
+    # A control may itself jump there. So close in once more, on the line from before to after.
+    (*first, p), (*last, _) = (path_at(form, trajectory, t) for t in (low, high))
+
+    def between(share: Array) -> tuple[Array, ...]:
+        return (*((a.T + share * (b - a).T).T for a, b in zip(first, last, strict=True)), p)
+
+    near, far = bisect(lambda share: unchanged(between(share)), 0 * low, 1 + 0 * low, _HALVINGS)
+    least = _A_JUMP * np.abs(rates(path)).max(axis=0)
+    jumps = (np.abs(rates(between(far)) - rates(between(near))) > least).any(axis=1)
     if not jumps.any():
         return None
     return (

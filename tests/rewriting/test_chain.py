@@ -23,6 +23,7 @@ CASES = {
         states={"S": 0.99, "I": 0.01, "R": 0},
         dynamics={"S": f"-{NEW} + 0.001*R^0.5", "I": f"{NEW} - gamma*I", "R": "gamma*I"},
     ),
+    "Hinges": lambda: sir("integral(I + if(u < 0.3, 0.01*u, 0.06*u - 0.015))"),
     "Corners": lambda: sir("integral(I + w*u^2 + 3*max(I - 0.06, 0))"),
     "Segments": lambda: sir("integral(I + 0.01*u + 0.05*max(u - 0.3, 0))"),
     "Offsets": lambda: sir(

@@ -4,12 +4,14 @@ from math import inf, log
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import ocp
 from ocp.rewriting.chain import Chain
 from ocp.rewriting.segments import Segments
 from ocp.rewriting.standard import standard_form
+from ocp.solution.admissibility import state_jump
 
 TIERS = "max(u - 1, 0) + 2*max(u - 2, 0)"
 
@@ -34,6 +36,8 @@ def is_split(problem):
         (stock("(abs(1 - u) + u - 1)/2 + abs(u - 2) + u - 2"), -13),
         (stock(objective={"maximize": "integral(x + min(1 - u, 0) + min(4 - 2*u, 0))"}), 13),
         (stock("max(u - k, 0) + 2*max(u - 2*k, 0)", parameters={"k": 1}), -13),
+        (stock("if(u < 1, 0, if(u <= 2, u - 1, 3*u - 5))"), -13),
+        (stock("if(u > k, u - k, 0) + if(2 < u, 2*u - 4, 0)", parameters={"k": 1}), -13),
         (stock(guess={"u": "3 - t/2"}), -13),
         (stock(u=(1.5, 3)), -12.75),  # the first corner lies below the range
         (stock(u=(0, 1.5)), -10.25),  # and here the second above it
@@ -82,6 +86,13 @@ def test_the_optimum_is_as_sensitive_to_a_corner_as_the_closed_form():
 def test_other_corners_keep_their_slacks(problem):
     assert standard_form(problem).equations.kinks
     assert not is_split(problem)
+
+
+@pytest.mark.parametrize(
+    "cost", ["if(u < 1, 0, u - 0.999)", "if(u < 1, 0, (u - 1)^2)", "if(u^2 < 1, 0, u - 1)"]
+)
+def test_a_jump_or_a_curve_is_not_taken_for_a_broken_line(cost):
+    assert not Chain(standard_form(stock(cost)), (), segments=True).steps
 
 
 def capped(controls, rate, cost, beta, cap, end):
@@ -137,3 +148,23 @@ def test_a_cheap_control_takes_a_cap_over_from_a_dear_one():
     at = other.at(np.linspace(30, 50, 400))  # on the cap, where the total is 1 - gamma/(beta S)
     needed = 1 - 0.2 / (0.533 * at.states["S"])
     assert at.controls["w"] == pytest.approx(np.maximum(needed - 0.3, 0), abs=1e-5)
+
+
+def test_the_quickest_way_to_herd_immunity_ends_on_the_cap():
+    beta, cap, herd = 0.6, 0.06, 1 / 3
+    problem = capped({"b": [0, "beta"]}, "b", "1", beta, cap, [20, 400])
+    solution = ocp.solve(problem.subject_to(immune=f"final(S) <= {herd}"))
+
+    def infected(s):
+        return 1 - s + herd * log(s / 0.9999)
+
+    entry = brentq(lambda s: infected(s) - cap, herd, 0.9999)
+    rising = quad(lambda s: 1 / (beta * s * infected(s)), entry, 0.9999, epsrel=1e-10, limit=200)[0]
+    assert solution.status == "optimal"
+    assert solution.objective == pytest.approx(rising + (entry - herd) / (0.2 * cap), rel=1e-6)
+
+
+@pytest.mark.parametrize(("above", "jumps"), [("u - 1", False), ("u - 0.9", True)])
+def test_a_bang_across_a_condition_is_a_jump_only_if_the_branches_do_not_meet(above, jumps):
+    bang = ocp.simulate(stock(f"if(u > 1, {above}, 0)"), {"u": "if(t < 2, 3, 0)"})
+    assert bool(state_jump(bang)) is jumps

@@ -10,11 +10,12 @@ import numpy as np
 from ocp.direct.adapting.first import resuming
 from ocp.direct.outcomes import NotConverged
 from ocp.direct.search import Found, Plan, Search, Start
-from ocp.rewriting.rounding import excursions
+from ocp.numerics.curve import Curve, gauss, times_in
+from ocp.rewriting.rounding import NARROWING, excursions
+from ocp.rewriting.trajectory import Trajectory
 from ocp.solution.admissibility import jump_along
 
-# Of a corner's `excursions`. Tenfold steps keep each optimum within Newton's reach of the next.
-_SHARES = 0.3 * 0.1 ** np.arange(7)
+_SHARES = 0.3 * NARROWING ** np.arange(7)  # of a corner's `excursions`
 _NARROW = 1e-4  # with less rounding than this, the costates too are those of the sharp corner
 _WHILE_WIDE = 1e-3  # the loosest tolerance, for an optimum that is only the next guess
 _FINER = 0.03  # each solve's tolerance, over what the last one was out by
@@ -35,9 +36,9 @@ def with_rounded_corners(search: Search, failed: Start) -> Plan[Found | None]:
     for share in _SHARES:
         name = f"the same, with corners rounded over {share:.0e} of their range"
         start = search.start(name, guess, tol, widths=tuple((share * scales).tolist()))
-        if (found := (yield _after(found, replace(start, effort=_EFFORT)))) is None:
+        if (found := (yield _after(found, replace(start, effort=_EFFORT, wider=found)))) is None:
             break
-        guess = found.trajectory
+        guess = _predicted(found)
         if found.error <= failed.tol and tol == failed.tol:
             if tol > search.tol or (answer is not None and share < _NARROW):
                 return found
@@ -49,6 +50,25 @@ def with_rounded_corners(search: Search, failed: Start) -> Plan[Found | None]:
         tol = max(failed.tol, min(tol, _FINER * found.error))
         scales = np.where(scales > 0, scales, excursions(form, guess))
     return answer
+
+
+def _predicted(found: Found) -> Trajectory:
+    """The secant predictor of continuation. On a corner the optimum is linear in the width.
+
+    Without it, a path that stays on the corner would start outside the next, narrower rounding.
+    """
+    latest, wider = found.trajectory, (found.start.wider or found).trajectory
+    if wider is latest or (wider.inputs != latest.inputs).any():
+        return latest
+
+    def onward(curve: Curve, before: Curve) -> Curve:
+        nodes = gauss(curve.terms)[0]
+        now, t = curve.local(nodes), times_in(curve.breaks, nodes)
+        change = now - before(t.ravel()).reshape(now.shape)
+        return Curve.through(curve.breaks, nodes, now + NARROWING * change)
+
+    states, controls = onward(latest.states, wider.states), onward(latest.controls, wider.controls)
+    return replace(latest, states=states, controls=controls)
 
 
 def _after(last: Found | None, start: Start) -> Start:

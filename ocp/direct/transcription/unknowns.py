@@ -122,8 +122,9 @@ class Unknowns:
             i, k = np.nonzero(shape == mesh.shapes.T)
             new = ~carried[k, i]
             size, room = self.sizes.controls[i[new], None], 0.0
-            if shape == mesh.degree and (mesh.handovers or pinned.any()):
+            if shape == mesh.degree and (mesh.handovers or mesh.tight.any()):
                 ending = np.isin(mesh.breaks[k + 1], mesh.handovers) | pinned[k, i]
+                ending |= (k == self.count - 1) & (mesh.tight[-1] & self.bolza.on_states).any()
                 room = _AT_A_HANDOVER * size * ending[new, None] * (support == 1)
             unknowns = self.program.variables(
                 self.sample_within(self.guess.controls, support)[k[new], :, i[new]],
