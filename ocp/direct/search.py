@@ -118,8 +118,8 @@ class Search:
         """The rewrites for a solve with the free events in the order that they have at `inputs`."""
         e = self.form.equations
         times = inputs if has_free_times(e) or has_free_end(e) else None
-        options |= {"slacks": self.slacks, "segments": self.method.intervals is None}
-        return Chain(form or self.form, self.pools, shifts=True, times=times, **options)
+        options |= {"slacks": self.slacks, "segments": True, "shifts": True, "times": times}
+        return Chain(form or self.form, self.pools, **options)
 
     def start(self, name: str, guess: Trajectory, tol: float, **options: Any) -> Start:
         """The start from a guess in the terms of the standard form."""
@@ -181,7 +181,7 @@ class Search:
         if any(chain.options.widths):  # the caller narrows them
             return replace(found, error=found.error + max(error, _still_to_fall(found)))
         if error > _REFUTED * tol:
-            self.slacks = self.slacks and not chain.original.equations.kinks
+            self.slacks = False
             self.seen = [one for one in self.seen if one.start is not found.start]
             raise Refuted(found.solved.iterate, error)
         return found

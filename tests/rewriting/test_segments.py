@@ -65,6 +65,11 @@ def test_the_control_and_the_costate_come_back_whole(options, tmp_path):
         assert ocp.verify(solution).passed
 
 
+def test_a_fixed_mesh_takes_a_tariff_typed_with_if():
+    problem = stock("if(u < 1, 0, if(u <= 2, u - 1, 3*u - 5))")
+    assert ocp.solve(problem, intervals=8).objective == pytest.approx(-13, rel=1e-6)
+
+
 def test_the_optimum_is_as_sensitive_to_a_corner_as_the_closed_form():
     problem = stock("max(u - k, 0) + 2*max(u - 2, 0)", parameters={"k": 1})
     # Raising k saves 1 for three units of time, and earns the time left in the last one.

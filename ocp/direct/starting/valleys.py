@@ -50,6 +50,7 @@ _FOR_A_WORSE_ONE = 0.05  # of the work, as a worse optimum is only named
 # A state comes back if it lies this many times below a wave before and a wave after, of which the
 # later reaches this share of the earlier.
 _TROUGH, _FELT = 10, 1e-3
+_RISEN = 2  # a wave has grown by this factor. A state that only falls from its start has had none
 _FOR_OTHER_WAVES = (0, 6)  # the screen's constant policies with no effort, and with three quarters
 _NEAR_MISS = 2e-5
 _ALIKE = 0.03  # of a state's range, on average: by less, two epidemics do not differ
@@ -228,7 +229,8 @@ def _other_waves(screen: Screen, optimum: Found) -> Policies:
     them, and under a cap the penalty hides these.
     """
     x = flat(optimum.trajectory.states.local(np.array([0.0, 0.5])))
-    before, after = np.maximum.accumulate(x), np.maximum.accumulate(x[::-1])[::-1]
+    waves = np.where(x > _RISEN * np.minimum.accumulate(x), x, 0.0)
+    before, after = np.maximum.accumulate(waves), np.maximum.accumulate(x[::-1])[::-1]
     troughs = (x > 0) & (_TROUGH * x < np.minimum(before, after)) & (after > _FELT * before)
     returns = (troughs.any(axis=0) & (x.min(axis=0) >= 0)).any()
     movable = screen.form.numbers.movable.any()
