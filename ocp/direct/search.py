@@ -73,6 +73,30 @@ class Found:
         """What relative errors of the objective are relative to."""
         return self.solved.sizes.objective
 
+    @property
+    def _gain_by_narrowing(self) -> float:
+        """The objective's relative change since the wider rounding, beyond that one's errors."""
+        if (wider := self.start.wider) is None:
+            return 0.0
+        change = abs(wider.objective - self.objective) / self.size
+        return max(change - wider.solved.errors.error, 0.0)
+
+    @property
+    def stays_on_a_corner(self) -> bool:
+        """Whether three widths show the first order of such a path. A crossing has the second."""
+        before = self.start.wider._gain_by_narrowing if self.start.wider else 0.0
+        return self._gain_by_narrowing > NARROWING**1.5 * before > 0
+
+    @property
+    def rounding_error(self) -> float:
+        """Richardson's estimate of how far a rounded optimum lies from the sharp one, relatively.
+
+        A simulation shows only what the policy costs, and not what another could gain by using the
+        corner to the full.
+        """
+        ratio = NARROWING if self.stays_on_a_corner else NARROWING**2
+        return self._gain_by_narrowing * ratio / (1 - ratio)
+
     @cached_property
     def trajectory(self) -> Trajectory:
         """In the terms of the standard form."""
@@ -179,24 +203,12 @@ class Search:
         chain, tol = found.start.chain, max(found.start.tol, found.error)
         error = typed_error(chain, lambda: found.trajectory, found.objective, tol)
         if any(chain.options.widths):  # the caller narrows them
-            return replace(found, error=found.error + max(error, _still_to_fall(found)))
+            return replace(found, error=found.error + max(error, found.rounding_error))
         if error > _REFUTED * tol:
             self.slacks = False
             self.seen = [one for one in self.seen if one.start is not found.start]
             raise Refuted(found.solved.iterate, error)
         return found
-
-
-def _still_to_fall(found: Found) -> float:
-    """Richardson's estimate of how far a rounded optimum lies from the sharp one, relatively.
-
-    A simulation shows only what the policy costs. It cannot show what a policy would gain by using
-    the corner to the full, which is of the first order in the width.
-    """
-    if (wider := found.start.wider) is None:
-        return 0.0
-    change = abs(wider.objective - found.objective) / found.size
-    return max(change - wider.solved.errors.error, 0.0) * NARROWING / (1 - NARROWING)
 
 
 def _ipopt_agrees(start: Start, solved: Round) -> bool:

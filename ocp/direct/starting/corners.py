@@ -58,7 +58,7 @@ def _predicted(found: Found) -> Trajectory:
     Without it, a path that stays on the corner would start outside the next, narrower rounding.
     """
     latest, wider = found.trajectory, (found.start.wider or found).trajectory
-    if wider is latest or (wider.inputs != latest.inputs).any():
+    if not found.stays_on_a_corner or (wider.inputs != latest.inputs).any():
         return latest
 
     def onward(curve: Curve, before: Curve) -> Curve:
