@@ -145,8 +145,9 @@ def sizes_of(form: StandardForm, trajectory: Trajectory) -> Sizes:
     bending = float(weights @ (curvature @ reach**2)) / 2
     if not bending and (holding := bolza.path_controls.any(axis=1)).any():
         # Where a constraint holds a linear control, as a bound might, its multiplier cancels dH/du.
-        unheld = points._replace(m=points.m * np.append(np.ones(len(q)), ~holding))
-        slope = np.nan_to_num(np.abs(hamiltonian.slopes(unheld)[0]), posinf=0.0)
+        m = points.m.copy()
+        m[..., len(q) + np.flatnonzero(holding)] = 0.0
+        slope = np.nan_to_num(np.abs(hamiltonian.slopes(points._replace(m=m))[0]), posinf=0.0)
     pushing = float(weights @ (slope @ reach) + np.abs(by_input) @ free)
     moved = cleaned(bolza.along(t, x + states / 2, u, p)[1])
     terms = float(

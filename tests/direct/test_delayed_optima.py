@@ -269,3 +269,16 @@ def test_a_free_end_waits_for_the_last_effort(rate, end, optimum):
 def test_a_free_end_with_levels_is_refused_by_name():
     with pytest.raises(ocp.ModelError, match="does not apply to a model with both delays and lev"):
         ocp.solve(reaching("u(t - 1)", {"levels": [0, 1], "every": 1}, [2, 9]))
+
+
+def test_a_linear_control_may_be_held_by_a_constraint_beside_a_delay():
+    # x = exp(t) - 1 under the limit, and y gathers it one unit of time later.
+    problem = ocp.Problem(
+        time={"end": 2},
+        states={"x": 0, "y": 0},
+        controls={"u": [0, 20]},
+        dynamics={"x": "u", "y": "x(t - 1)"},
+        objective={"maximize": "final(x + y)"},
+        constraints={"supply": "u <= 1 + x", "cap": "x <= 50"},
+    )
+    assert ocp.solve(problem).objective == pytest.approx(np.e**2 + np.e - 3, rel=1e-6)
